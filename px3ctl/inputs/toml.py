@@ -1,0 +1,71 @@
+"""TOML, with the slips of hand-typed files mended where they have only one reading."""
+
+from __future__ import annotations
+
+import logging
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from px3ctl.errors import InputError
+from px3ctl.inputs.text import parse_number
+
+log = logging.getLogger(__name__)
+
+_STRING_OR_COMMENT = re.compile(
+    r'''""".*?"""|\'\'\'.*?\'\'\'|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|#[^\n]*|“[^”\n]*”''', re.DOTALL
+)
+_COMMA_VALUE = re.compile(r"(=[ \t]*)([-+]?\d+,\d+(?:[eE][-+]?\d+)?)(?=[ \t]*(?:[,;}\0\n]|\Z))")
+_SEMICOLON_LIST = re.compile(r"\[[^\[\]{}]*;[^\[\]{}]*\]")
+_LOOSE_KEY = re.compile(r"(?<=[{,])([ \t]*)([^\s=,{}\[\]\0][^=,{}\[\]\0\n]*?)(?=[ \t]*=)")
+
+
+def parse_toml(text: str, path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply") from None
+    except tomllib.TOMLDecodeError:
+        pass
+    try:
+        mended = _mend(text)
+        data = tomllib.loads(mended)
+    except ValueError as error:
+        where = re.search(r"line (\d+)", str(error))
+        line = f": {text.split(chr(10))[int(where[1]) - 1].strip()[:80]!r}" if where else ""
+        raise InputError(f"{path}: not valid TOML: {error}{line}") from None
+    pairs = zip(text.split("\n"), mended.split("\n"), strict=True)
+    changed = [f"line {n} as {new.strip()!r}" for n, (old, new) in enumerate(pairs, 1) if old != new]
+    more = f", and {len(changed) - 3} more likewise" if len(changed) > 3 else ""
+    log.warning("%s: not strict TOML; read %s%s", path, ", ".join(changed[:3]), more)
+    return data
+
+
+def _mend(text: str) -> str:
+    """Mend titles, decimal commas, semicolons, curly quotes and unquoted formulas, line for line."""
+    lines = text.split("\n")
+    for index, line in enumerate(lines):
+        if line.lstrip().startswith("#") or not line.strip():
+            continue
+        if "=" in line or line.lstrip().startswith("["):
+            break
+        lines[index] = f"# {line}"
+
+    kept: list[str] = []
+
+    def hide(match: re.Match[str]) -> str:
+        kept.append(f'"{match[0][1:-1]}"' if match[0].startswith("“") else match[0])
+        return "\0"
+
+    def decimal(number: str) -> str:
+        parse_number(number)
+        return number.replace(",", ".")
+
+    code = _STRING_OR_COMMENT.sub(hide, "\n".join(lines))
+    code = re.sub(r"[\u00a0\u202f]", " ", code).replace("−", "-")
+    code = _SEMICOLON_LIST.sub(lambda m: re.sub(r"\d+,\d+", lambda n: decimal(n[0]), m[0]), code)
+    code = _COMMA_VALUE.sub(lambda m: m[1] + decimal(m[2]), code).replace(";", ",")
+    code = _LOOSE_KEY.sub(lambda m: m[0] if re.fullmatch(r"[\w.-]+", m[2], re.A) else f'{m[1]}"{m[2]}"', code)
+    restored = iter(kept)
+    return re.sub("\0", lambda _: next(restored), code)

@@ -1,0 +1,1 @@
+"""X-ray physics on one energy grid. Arrays in, arrays out."""

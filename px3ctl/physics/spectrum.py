@@ -1,0 +1,86 @@
+"""Tungsten tube spectra from SpekPy, cached on disk."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.metadata
+import os
+import tempfile
+from functools import cache, lru_cache
+from pathlib import Path
+
+import numpy as np
+import platformdirs
+
+from px3ctl.physics.grid import ENERGY_KEV, STEP_KEV, Floats
+
+_ANCHORS_KV = tuple(range(40, 151, 10))
+_TUNGSTEN_L_KEV, _TUNGSTEN_K_KEV = 12.2, 69.6
+_LINE_EXPONENT = 1.67  # characteristic yield grows as overvoltage to this power
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("PX3CTL_CACHE") or platformdirs.user_cache_path("px3ctl"))
+
+
+def tube_spectrum(voltage_kv: int, anode_angle_deg: float, *, interpolate: bool = False) -> Floats:
+    """Photons per grid bin, per cm² at 1 m, per mAs, before any filter.
+
+    With `interpolate`, the spectrum is built from SpekPy's at every tenth kV, which spares a
+    fine voltage search nine calls in ten.
+    """
+    if interpolate and voltage_kv > _ANCHORS_KV[0] and voltage_kv not in _ANCHORS_KV:
+        return _interpolated(voltage_kv, anode_angle_deg)
+    spectrum: Floats = _parts(voltage_kv, anode_angle_deg, cache_folder()).sum(axis=0)
+    return spectrum
+
+
+def run_spekpy(voltage_kv: int, anode_angle_deg: float) -> Floats:
+    """Bremsstrahlung and characteristic lines, shape (2, energy)."""
+    import spekpy  # takes over a second
+
+    model = spekpy.Spek(kvp=voltage_kv, th=anode_angle_deg, dk=STEP_KEV, z=100, mas=1)
+    parts = np.zeros((2, ENERGY_KEV.size))
+    for part, lines in zip(parts, (False, True), strict=True):
+        energy, photons = model.get_spectrum(diff=False, brem=not lines, char=lines)
+        part[(energy / STEP_KEV).astype(int)] = photons
+    return parts
+
+
+@cache
+def _spekpy_version() -> str:
+    return importlib.metadata.version("spekpy")
+
+
+@lru_cache(maxsize=256)
+def _parts(voltage_kv: int, anode_angle_deg: float, folder: Path) -> Floats:
+    path = folder / f"spekpy-{_spekpy_version()}-{voltage_kv}kV-{anode_angle_deg:g}deg.npy"
+    with contextlib.suppress(OSError, ValueError, EOFError):
+        stored: Floats = np.load(path)
+        if stored.shape == (2, ENERGY_KEV.size) and np.isfinite(stored).all():
+            return stored
+    parts = run_spekpy(voltage_kv, anode_angle_deg)
+    with contextlib.suppress(OSError):  # an unwritable cache only costs time
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+            np.save(file, parts)
+        Path(file.name).replace(path)
+    return parts
+
+
+def _interpolated(voltage_kv: int, anode_angle_deg: float) -> Floats:
+    # Above the anode's highest excited edge the continuum is stretched so that the tips coincide;
+    # below it, energies stay put so that the edges do.
+    above_k = voltage_kv > 70
+    pivot = _TUNGSTEN_K_KEV if above_k else _TUNGSTEN_L_KEV
+    same_side = [kv for kv in _ANCHORS_KV if (kv >= 70 if above_k else kv <= 70)]
+    anchors = sorted(same_side, key=lambda kv: abs(kv - voltage_kv))[:4]
+    continuum, lines = np.zeros((2, ENERGY_KEV.size))
+    for anchor in anchors:
+        weight = np.prod([(voltage_kv - other) / (anchor - other) for other in anchors if other != anchor])
+        parts = _parts(anchor, anode_angle_deg, cache_folder())
+        stretched = np.interp(ENERGY_KEV, [0, pivot, voltage_kv], [0, pivot, anchor])
+        continuum += weight * np.interp(stretched, ENERGY_KEV, parts[0])
+        lines += weight * parts[1] ** (1 / _LINE_EXPONENT)
+    spectrum = np.maximum(continuum, 0) + np.maximum(lines, 0) ** _LINE_EXPONENT
+    return np.where(voltage_kv > ENERGY_KEV, spectrum, 0.0)
