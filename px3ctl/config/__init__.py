@@ -1,0 +1,1 @@
+"""Validated descriptions: the experiment, the instrument and its calibration."""
