@@ -1,0 +1,1 @@
+"""Drivers for real hardware. None has yet run against a physical unit."""

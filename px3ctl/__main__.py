@@ -1,0 +1,4 @@
+from px3ctl.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,158 @@
+"""What the commands share: options, output, prompts and exit codes."""
+
+from __future__ import annotations
+
+import json
+import logging
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from px3ctl.errors import Cancelled, InputError, Px3Error
+
+if TYPE_CHECKING:
+    from rich.progress import Progress as Bars
+
+    from px3ctl.procedures.monitor import Progress
+
+app = typer.Typer(
+    name="px3ctl",
+    help="K-edge subtraction imaging: plan, acquire, analyse. Not a radiation interlock.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,  # rich's help alone would double the start-up time
+    pretty_exceptions_enable=False,
+)
+
+ExperimentArgument = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file.")]
+InstrumentOption = Annotated[
+    str, typer.Option("--instrument", metavar="FILE", help="An instrument file, or sim, or sim-wire.")
+]
+JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the summary.")]
+YesOption = Annotated[bool, typer.Option("--yes", help="Emit X-rays without asking, for scripts.")]
+SeedOption = Annotated[int, typer.Option("--seed", min=0, help="The simulator's random seed.")]
+TrafficOption = Annotated[
+    Path | None, typer.Option("--log-traffic", metavar="FILE", help="Append all device traffic to this file.")
+]
+
+_live_bars: list[Bars] = []
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show(data: dict[str, Any], summary: str, as_json: bool) -> None:
+    """Print a command's result on standard output."""
+    print(json.dumps(_plain(data), indent=2, default=str) if as_json else summary)
+
+
+def ask(request: str) -> bool:
+    """Put a yes-or-no question to the operator. The end of input counts as no."""
+    for bars in _live_bars:
+        bars.stop()
+    print(f"{request} [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+
+def confirm_emission(summary: str, *, simulated: bool, yes: bool) -> None:
+    """Show what is about to happen and, on a real instrument, wait for consent."""
+    print(summary, file=sys.stderr)
+    if simulated or yes:
+        return
+    if not sys.stdin.isatty():
+        raise InputError("this would emit X-rays and there is no terminal to ask at; add --yes")
+    if not ask("Switch X-rays on?"):
+        raise Cancelled("not confirmed; nothing was emitted")
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[Progress], None] | None]:
+    """A progress callback that draws on standard error, where that is a terminal."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import progress as rich
+    from rich.console import Console
+
+    columns = rich.TextColumn("{task.description}", markup=False), rich.BarColumn(), rich.MofNCompleteColumn()
+    bars = rich.Progress(
+        *columns,
+        rich.TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    tasks: dict[str, rich.TaskID] = {}
+
+    def update(progress: Progress) -> None:
+        bars.start()
+        if progress.task not in tasks:
+            tasks[progress.task] = bars.add_task(progress.task)
+        bars.update(tasks[progress.task], completed=progress.done, total=progress.total)
+
+    _live_bars.append(bars)
+    try:
+        yield update
+    finally:
+        _live_bars.pop().stop()
+
+
+@contextmanager
+def traffic_log(path: Path | None) -> Iterator[None]:
+    """Send the drivers' `px3ctl.traffic` log to a file."""
+    if path is None:
+        yield
+        return
+    try:
+        handler = logging.FileHandler(path, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"--log-traffic: {path}: {error.strerror}") from None
+    handler.setFormatter(logging.Formatter("%(asctime)s %(name)s %(message)s"))
+    logger = logging.getLogger("px3ctl.traffic")
+    logger.addHandler(handler)
+    logger.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(logging.NOTSET)
+        handler.close()
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"{record.levelname.lower()}: {record.getMessage()}", file=sys.stderr)
+
+
+def run_app(arguments: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit code."""
+    handler = _Warnings(logging.WARNING)
+    loggers = [logging.getLogger(name) for name in ("px3ctl", "px3ctl_drivers", "px3ctl_simulators")]
+    for logger in loggers:
+        logger.addHandler(handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # not every console has µ
+    try:
+        app(args=arguments, prog_name="px3ctl")
+    except SystemExit as stop:
+        if stop.code == Cancelled.exit_code:
+            print("error: interrupted by Ctrl-C (SIGINT)", file=sys.stderr)
+        return int(stop.code or 0)
+    except Px3Error as error:
+        print(f"error: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        return error.exit_code
+    finally:
+        for logger in loggers:
+            logger.removeHandler(handler)
+    return 0

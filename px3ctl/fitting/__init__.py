@@ -1,0 +1,1 @@
+"""Holds the model against measurements: screening maps and calibration fits. No devices."""

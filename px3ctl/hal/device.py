@@ -1,0 +1,61 @@
+"""What sources, detectors and stages have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from px3ctl.config.experiment import Experiment
+from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.schema import SectionT, validate
+from px3ctl.hal.clock import Clock
+
+
+@dataclass(frozen=True)
+class Context:
+    """Everything a driver or a simulator is given."""
+
+    config: InstrumentConfig
+    clock: Clock = field(default_factory=Clock)
+    experiment: Experiment | None = None
+    """Simulators build their scene from it. Drivers have no use for it."""
+    seed: int = 0
+    ask: Callable[[str], bool] | None = None
+    """Puts a request to the operator and tells whether they confirmed it. None when nobody is there."""
+
+
+@dataclass(frozen=True)
+class Check:
+    """One line of `px3ctl doctor`."""
+
+    name: str
+    ok: bool
+    detail: str
+    remedy: str = ""
+
+
+class Device:
+    """Constructing a device only checks its options; `connect` is the first to touch hardware."""
+
+    role: ClassVar[str]
+
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.clock = context.clock
+
+    def read_options(self, model: type[SectionT]) -> SectionT:
+        """This device's `options` table of the instrument file, checked against `model`."""
+        config = self.context.config
+        options = getattr(config, self.role).options
+        return validate(model, options, f"{config.origin}: [{self.role}.options]", config.origin.parent)
+
+    def connect(self) -> None:
+        """Open the connection. Never emits, moves or changes a setting."""
+
+    def close(self) -> None:
+        """Release the device. Safe to call twice, and after a failed `connect`."""
+
+    def diagnose(self) -> list[Check]:
+        """Check a connected device without emitting, moving or changing a setting."""
+        return []

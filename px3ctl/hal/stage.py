@@ -1,0 +1,63 @@
+"""The sample stage."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+from px3ctl.errors import LimitError, MotionError
+from px3ctl.hal.device import Context, Device
+
+
+class SampleStage(Device, ABC):
+    """Moves the sample into and out of the beam, and may rotate it. Moves block until they end."""
+
+    role = "stage"
+    needs_beam_off = False
+    """Whether someone has to open the cabinet for a move."""
+    timeout_s = 120.0
+    """The longest that one move may take."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.spec = context.config.stage
+
+    @abstractmethod
+    def sample_in(self) -> bool | None:
+        """True in the beam, False out of it, None when unknown or in between."""
+
+    @abstractmethod
+    def _move(self, into_beam: bool) -> None:
+        """Move and wait. Stop the motion if interrupted."""
+
+    @property
+    def rotation_limits_deg(self) -> tuple[float, float] | None:
+        """None for a stage that cannot rotate."""
+        return None
+
+    def angle_deg(self) -> float:
+        return 0.0
+
+    def _rotate(self, angle_deg: float) -> None:
+        raise MotionError("this stage cannot rotate")
+
+    def move(self, into_beam: bool) -> None:
+        if self.sample_in() is not into_beam:
+            self._move(into_beam)
+            if self.sample_in() is not into_beam:
+                raise MotionError(f"the sample did not get {'into' if into_beam else 'out of'} the beam")
+
+    def check_angle(self, angle_deg: float) -> None:
+        limits = self.rotation_limits_deg
+        if limits is None:
+            raise LimitError("this stage cannot rotate")
+        if not (math.isfinite(angle_deg) and limits[0] <= angle_deg <= limits[1]):
+            raise LimitError(
+                f"{angle_deg:g}° is outside the stage's limits of {limits[0]:g} to {limits[1]:g}°"
+            )
+
+    def rotate(self, angle_deg: float) -> float:
+        """Rotate, and return the angle read back."""
+        self.check_angle(angle_deg)
+        self._rotate(angle_deg)
+        return self.angle_deg()

@@ -1,0 +1,1 @@
+"""From raw frames to images and measured CNR. No devices."""

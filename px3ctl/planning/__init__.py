@@ -1,0 +1,1 @@
+"""CNR prediction and the search for the best settings. No devices."""

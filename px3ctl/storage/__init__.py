@@ -1,0 +1,1 @@
+"""Run files, and the image files that other programs read and write."""

@@ -1,0 +1,1 @@
+"""Simulated devices around one physical scene."""

@@ -1,0 +1,56 @@
+"""What sets one pixel apart from the next: gain, threshold error and defects."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+
+from px3ctl.config.instrument import DetectorSpec, InstrumentConfig
+from px3ctl.errors import InputError
+from px3ctl.inputs.text import read_bytes
+from px3ctl.physics.grid import Floats
+from px3ctl_simulators.truth import Truth
+
+_SEAM_GAIN = 1.27  # a real unit's correction map holds 0.75 to 0.83 there
+_HOT_COUNTS_PER_S = (500, 5000)
+
+
+def read_gain_map(path: Path, spec: DetectorSpec) -> Floats:
+    """Relative responses from a .crrm, .crrmnp or .crrmnps correction map; 0 for dead pixels."""
+    data = read_bytes(path, 2**28)
+    if len(data) != 4 * spec.rows * spec.columns:
+        raise InputError(
+            f"{path}: has {len(data)} bytes, but a correction map of {spec.columns} × {spec.rows} "
+            f"float32 values has {4 * spec.rows * spec.columns}"
+        )
+    with np.errstate(invalid="ignore"):
+        correction = np.frombuffer(data, "<f4").reshape(spec.columns, spec.rows).T.astype(float, order="C")
+    if np.mean((correction > 0.3) & (correction < 3)) < 0.8:
+        raise InputError(f"{path}: its values are not near 1; a correction map is little-endian float32")
+    gain: Floats = np.divide(1, correction, out=np.zeros_like(correction), where=correction > 1e-3)
+    return gain
+
+
+class Pixels:
+    def __init__(self, config: InstrumentConfig, truth: Truth) -> None:
+        spec = config.detector
+        shape = spec.rows, spec.columns
+        rng = np.random.default_rng(truth.unit_seed)
+        if truth.gain_map:
+            self.gain = read_gain_map(config.origin.parent / Path(truth.gain_map).expanduser(), spec)
+        else:
+            if any(column >= spec.columns for column in truth.dead_columns):
+                raise InputError(f"{config.origin}: simulator.dead_columns: beyond {spec.columns - 1}")
+            self.gain = rng.lognormal(-(truth.gain_spread**2) / 2, truth.gain_spread, shape)
+            self.gain[:, spec.seam_columns] *= _SEAM_GAIN
+            self.gain[rng.random(shape) < truth.dead_pixel_share] = 0
+            self.gain[:, list(truth.dead_columns)] = 0
+        self.hot = np.nonzero(rng.random(shape) < truth.hot_pixel_share)
+        self.hot_counts_per_s = rng.uniform(*_HOT_COUNTS_PER_S, self.hot[0].size)
+        self.unstable = np.nonzero(rng.random(shape) < truth.unstable_pixel_share)
+        self.threshold_error_kev = (
+            rng.normal(0, truth.threshold_dispersion_kev, (2, *shape))
+            if truth.threshold_dispersion_kev
+            else None
+        )
