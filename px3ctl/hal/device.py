@@ -33,6 +33,7 @@ class Check:
     ok: bool
     detail: str
     remedy: str = ""
+    """What to do if the check has failed."""
 
 
 class Device:
@@ -59,3 +60,7 @@ class Device:
     def diagnose(self) -> list[Check]:
         """Check a connected device without emitting, moving or changing a setting."""
         return []
+
+    def readings(self) -> dict[str, object]:
+        """What `px3ctl status` shows, with units in the names. As harmless as `diagnose`."""
+        return {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 from px3ctl.errors import BusyError, CommunicationError, DeviceError
 from px3ctl.hal.detector import PhotonCountingDetector
@@ -62,8 +62,11 @@ def build_instrument(context: Context) -> Instrument:
         build = load_plugin("simulators", config.simulator.driver, f"{config.origin}: simulator.driver")
         instrument: Instrument = build(context)
         return instrument
-    source, detector, stage = (
-        load_plugin(f"{role}s", getattr(config, role).driver, f"{config.origin}: {role}.driver")(context)
-        for role in ("source", "detector", "stage")
-    )
+    source, detector, stage = (build_device(context, role) for role in ("source", "detector", "stage"))
     return Instrument(context, source, detector, stage)
+
+
+def build_device(context: Context, role: str) -> Any:
+    """The source, detector or stage that an instrument file names."""
+    config = context.config
+    return load_plugin(f"{role}s", getattr(config, role).driver, f"{config.origin}: {role}.driver")(context)

@@ -73,9 +73,23 @@ class XraySource(Device, ABC):
     def keep_alive(self, seconds: float) -> None:
         """Promise to call again within `seconds`. Past that, a source with an auto-stop lets it act."""
 
+    def readings(self) -> dict[str, object]:
+        status, presets = self.status(), self.settings()
+        return {
+            "state": status.state.value,
+            "detail": status.detail,
+            "emitting": status.state.emits,
+            "voltage_kv": status.voltage_kv,
+            "current_ua": status.current_ua,
+            "preset_kv": presets.voltage_kv,
+            "preset_ua": presets.current_ua,
+            "focus": presets.focus,
+        }
+
     def configure(self, settings: SourceSettings) -> SourceSettings:
         """Apply settings, with the beam on or off, and return them as read back."""
         self.spec.check(settings)
+        self._target = None  # presets that are half set must not be used
         self._apply(settings)
         actual = self.settings()
         if actual != settings:
@@ -112,8 +126,11 @@ class XraySource(Device, ABC):
         """Wait until the output has reached the presets."""
         deadline = self.clock.now() + self.spec.settle_timeout_s
         self.keep_alive(self.spec.settle_timeout_s)
-        while not self._on_target(status := self._emitting_status()):
-            if self.clock.now() > deadline:
+        while True:
+            late = self.clock.now() > deadline  # before the reading, in case this process is what is slow
+            if self._on_target(status := self._emitting_status()):
+                break
+            if late:
                 raise BeamError(
                     f"the source did not settle in {self.spec.settle_timeout_s:g} s: it puts out "
                     f"{status.voltage_kv:g} kV and {status.current_ua:g} µA"
@@ -131,9 +148,7 @@ class XraySource(Device, ABC):
         """Raise unless the beam is on and on target. A driver that polls adds what it saw meanwhile."""
         status = self._emitting_status()
         if not self._on_target(status):
-            raise BeamError(
-                f"the source's output strayed to {status.voltage_kv:g} kV, {status.current_ua:g} µA"
-            )
+            raise self._strayed(status)
         return status
 
     def warm_up(self, progress: Callable[[float], None]) -> None:
@@ -150,8 +165,16 @@ class XraySource(Device, ABC):
     def _emitting_status(self) -> SourceStatus:
         status = self.status()
         if status.state is not SourceState.EMITTING:
-            raise BeamError(f"the beam went off ({status})")
+            raise self._went_off(status)
         return status
+
+    @staticmethod
+    def _went_off(status: SourceStatus) -> BeamError:
+        return BeamError(f"the beam went off ({status})")
+
+    @staticmethod
+    def _strayed(status: SourceStatus) -> BeamError:
+        return BeamError(f"the source's output strayed to {status.voltage_kv:g} kV, {status.current_ua:g} µA")
 
     def _at_presets(self, status: SourceStatus) -> bool:
         target = self._target

@@ -41,6 +41,10 @@ class SampleStage(Device, ABC):
     def _rotate(self, angle_deg: float) -> None:
         raise MotionError("this stage cannot rotate")
 
+    def readings(self) -> dict[str, object]:
+        sample = {True: "in", False: "out", None: "unknown"}[self.sample_in()]
+        return {"sample": sample, "angle_deg": self.angle_deg()}
+
     def move(self, into_beam: bool) -> None:
         if self.sample_in() is not into_beam:
             self._move(into_beam)

@@ -1,0 +1,257 @@
+"""Channel Access that fails loudly: pyepics alone returns None or -1, or a value from its cache."""
+
+from __future__ import annotations
+
+import ctypes
+import logging
+import os
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Annotated, Any, NamedTuple
+
+from epics import ca, dbr
+from pydantic import AfterValidator, Field
+
+from px3ctl.config.schema import Positive
+from px3ctl.errors import CommunicationError, DeviceError
+from px3ctl.hal import Options
+from px3ctl_drivers.claim import claim
+
+_INVALID_ALARM = 3
+_POLL_S = 0.002
+_FAILURES = (ca.ChannelAccessException, ca.ChannelAccessGetFailure, ca.CASeverityException)
+_ENVIRONMENT_LOCK = threading.Lock()
+# Takes the place of libca's handler, which prints a page on standard error for each lost connection.
+_IGNORE_EXCEPTION = ctypes.CFUNCTYPE(None)(lambda: None)
+
+
+def _client_variable(name: str) -> str:
+    if not name.startswith("EPICS_CA_"):
+        raise ValueError("only EPICS_CA_ variables can be set here")
+    return name
+
+
+RecordName = Annotated[str, Field(pattern=r"^[!-~]+$")]
+
+
+class EpicsOptions(Options):
+    environment: dict[Annotated[str, AfterValidator(_client_variable)], str | int] = {}
+    timeout_s: Positive = 5.0
+
+
+class Reading(NamedTuple):
+    value: Any
+    valid: bool
+    """False where the record is in an INVALID alarm: never updated, or its device did not answer."""
+
+
+class Channels:
+    """The records under one prefix, in a context of their own, so that other EPICS code is not disturbed.
+
+    A lost connection is final: an IOC that comes back has forgotten what it was told.
+    """
+
+    def __init__(self, role: str, prefix: str, names: Iterable[str], options: EpicsOptions) -> None:
+        self.prefix, self.timeout_s = prefix, options.timeout_s
+        self._role, self._names = role, tuple(names)
+        self._environment = {name: str(value) for name, value in options.environment.items()}
+        self._traffic = logging.getLogger(f"px3ctl.traffic.{role}")
+        self._resources = ExitStack()
+        self._context: int | None = None
+        self._pid = os.getpid()
+        self._ids: dict[str, Any] = {}
+        self._subscriptions: list[Any] = []  # libca calls into these for as long as the context lives
+        self._lost = ""
+
+    def open(self, array_bytes: int = 0) -> None:
+        environment = {**os.environ, **self._environment}
+        where = [environment.get(f"EPICS_CA_{name}", "") for name in ("ADDR_LIST", "SERVER_PORT")]
+        limit = environment.get("EPICS_CA_MAX_ARRAY_BYTES", "")
+        limit = str(max(int(limit) if limit.isdigit() else 0, array_bytes + 16384))
+        try:
+            self._resources.enter_context(claim(f"the {self._role} {self.prefix}", f"{self.prefix} {where}"))
+            self._create({**self._environment, "EPICS_CA_MAX_ARRAY_BYTES": limit})
+            self._await_connection()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if self._pid != os.getpid():
+            return  # the context and the claim belong to the parent
+        with self._resources:
+            if self._context is not None:
+                with self._attached():
+                    for channel in self._ids.values():
+                        ca.clear_channel(channel)
+                    ca.context_destroy()
+                self._context = None
+                self._ids.clear()
+                self._subscriptions.clear()
+
+    def check(self) -> None:
+        """Raise if the connection has been lost at any time since it was opened."""
+        if self._pid != os.getpid():
+            raise CommunicationError("Channel Access does not survive a fork; connect in the new process")
+        if self._context is None:
+            raise CommunicationError(f"the {self._role} {self.prefix} is not connected")
+        if self._lost:
+            raise CommunicationError(
+                f"the IOC of the {self._role} {self.prefix} {self._lost}; check it, then connect again"
+            )
+
+    def capacity(self, name: str) -> int:
+        with self._using():
+            return int(ca.element_count(self._ids[name]))
+
+    def read_all(self, names: Iterable[str], count: int | None = None) -> dict[str, Reading]:
+        """Fresh readings, in one round trip. Enumerations come as their index."""
+        readings = {}
+        with self._using(), warnings.catch_warnings(action="ignore"):  # pyepics warns of a time-out
+            kinds = {name: ca.promote_type(self._ids[name], use_time=True) for name in names}
+            for name, kind in kinds.items():
+                ca.get_with_metadata(self._ids[name], ftype=kind, count=count, wait=False)
+            ca.flush_io()
+            for name, kind in kinds.items():
+                reply = ca.get_complete_with_metadata(self._ids[name], ftype=kind, timeout=self.timeout_s)
+                if reply is None:
+                    raise self._timed_out(name)
+                readings[name] = Reading(reply["value"], reply["severity"] != _INVALID_ALARM)
+        if count is None and self._traffic.isEnabledFor(logging.DEBUG):
+            self._traffic.debug("< %s %s", self.prefix, {name: r.value for name, r in readings.items()})
+        return readings
+
+    def read(self, *names: str) -> dict[str, Any]:
+        return {name: reading.value for name, reading in self.read_all(names).items()}
+
+    def send(self, name: str, value: float) -> None:
+        """Write without waiting, as a busy record needs."""
+        self._put(name, value, None)
+
+    def start(self, name: str, value: float) -> threading.Event:
+        """Write, and return an event that is set once the record has finished."""
+        done = threading.Event()
+        self._put(name, value, lambda **_: done.set())
+        return done
+
+    def write(self, values: Mapping[str, float]) -> None:
+        """Write in order, and confirm each value by its `_RBV` record."""
+        for name, value in values.items():
+            if not self.start(name, value).wait(self.timeout_s):
+                raise self._timed_out(name)
+        for name, reading in self.read_all(values).items():
+            if not reading.valid:
+                raise CommunicationError(
+                    f"the IOC could not pass {self.prefix}{name} on to the {self._role}; "
+                    f"check the {self._role}'s power and network cable"
+                )
+        self.expect({f"{name}_RBV": value for name, value in values.items()})
+
+    def expect(self, values: Mapping[str, float], tolerance: float = 1e-9) -> dict[str, Any]:
+        """Wait for readbacks, which trail a completed write, and return them."""
+        deadline = time.monotonic() + self.timeout_s
+        while True:
+            late = time.monotonic() > deadline
+            found = self.read(*values)
+            wrong = [name for name, value in values.items() if not abs(found[name] - value) <= tolerance]
+            if not wrong:
+                return found
+            if late:
+                name = wrong[0]
+                raise DeviceError(f"{self.prefix}{name} reads {found[name]:g}, not {values[name]:g}")
+            time.sleep(_POLL_S)
+
+    def subscribe(self, name: str, receive: Callable[[Any], None]) -> None:
+        """Call `receive`, on a thread of libca, with the present value and then with every new one."""
+        with self._using():
+            self._subscriptions.append(
+                ca.create_subscription(
+                    self._ids[name], mask=dbr.DBE_VALUE, callback=lambda value, **_: receive(value)
+                )
+            )
+            ca.flush_io()
+
+    def _put(self, name: str, value: float, done: Callable[..., None] | None) -> None:
+        self._traffic.debug("> %s%s %r", self.prefix, name, value)
+        with self._using():
+            if not ca.write_access(self._ids[name]):
+                raise DeviceError(f"no write access to {self.prefix}{name}; see the IOC's access security")
+            ca.put(self._ids[name], value, callback=done)
+
+    def _timed_out(self, name: str) -> CommunicationError:
+        self.check()
+        self._lost = f"did not answer for {name} in {self.timeout_s:g} s"
+        return CommunicationError(f"the IOC of the {self._role} {self.prefix} {self._lost}; check it")
+
+    def _create(self, environment: dict[str, str]) -> None:
+        # libca takes its settings from the environment, as the context and its first channel are made.
+        with _ENVIRONMENT_LOCK:
+            try:
+                previous = ca.current_context()
+            except ca.ChannelAccessException as error:
+                raise CommunicationError(f"{error}; set PYEPICS_LIBCA to a libca for this computer") from None
+            saved = {name: os.environ.get(name) for name in environment}
+            os.environ.update(environment)
+            try:
+                ca.detach_context()
+                ca.context_create()
+                self._context, self._pid, self._lost = ca.current_context(), os.getpid(), ""
+                ca.libca.ca_add_exception_event(_IGNORE_EXCEPTION, None)
+                for name in self._names:
+                    self._ids[name] = ca.create_channel(self.prefix + name, callback=self._on_connection)
+                ca.flush_io()
+            finally:
+                _switch_context(previous)
+                for name, value in saved.items():
+                    if value is None:
+                        del os.environ[name]
+                    else:
+                        os.environ[name] = value
+
+    def _await_connection(self) -> None:
+        deadline = time.monotonic() + self.timeout_s
+        with self._attached():
+            while missing := [name for name, channel in self._ids.items() if not ca.isConnected(channel)]:
+                if time.monotonic() < deadline:
+                    time.sleep(_POLL_S)
+                elif len(missing) < len(self._ids):
+                    names = ", ".join(self.prefix + name for name in missing[:3])
+                    raise CommunicationError(f"the IOC has no record {names}; check [{self._role}.options]")
+                else:
+                    raise CommunicationError(
+                        f"no IOC answers for {self.prefix}{missing[0]}; check that it runs, "
+                        f"and [{self._role}.options] and EPICS_CA_ADDR_LIST"
+                    )
+
+    def _on_connection(self, conn: bool, **_: object) -> None:
+        if not conn:
+            self._lost = "has gone or was restarted"
+
+    @contextmanager
+    def _using(self) -> Iterator[None]:
+        self.check()
+        try:
+            with self._attached():
+                yield
+        except _FAILURES as error:
+            time.sleep(0.05)  # news of a lost connection can trail the failure that it caused
+            self.check()
+            raise CommunicationError(f"Channel Access to {self.prefix} failed: {error}") from None
+
+    @contextmanager
+    def _attached(self) -> Iterator[None]:
+        previous = ca.current_context()
+        try:
+            _switch_context(self._context)
+            yield
+        finally:
+            _switch_context(previous)
+
+
+def _switch_context(context: int | None) -> None:
+    ca.detach_context()
+    if context is not None:
+        ca.attach_context(context)
