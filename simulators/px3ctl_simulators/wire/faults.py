@@ -1,0 +1,105 @@
+"""The [simulator.wire] table, and the faults that it can schedule."""
+
+from __future__ import annotations
+
+import math
+import os
+import threading
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from px3ctl.config.schema import Count, Number, Section, one_of
+
+Kind = Literal[
+    "interlock",
+    "overload",
+    "hardware-error",
+    "sag",
+    "power-cycle",
+    "silence",
+    "garbage",
+    "partial-reply",
+    "late-reply",
+    "unplug",
+    "ioc-gone",
+    "ioc-restart",
+    "detector-silent",
+    "dropped-frame",
+    "dropped-array",
+    "repeated-array",
+    "late-array",
+    "stuck-acquire",
+    "short-waveform",
+    "array-limit",
+    "cooling-error",
+    "damp",
+    "stuck-bias",
+    "motor-limit",
+    "motor-stall",
+]
+Moment = Literal["start", "calibration", "beam-on", "frame", "move"]
+
+
+class Fault(Section):
+    kind: Annotated[Kind, one_of(Kind)]
+    at: Annotated[Moment, one_of(Moment)] = "start"
+    number: Count = 1
+    """Which occurrence of `at`. Only frames taken with the beam on are counted."""
+    times: Count | None = None
+    """How many replies, frames or moves it spoils. By default, all."""
+
+
+class WireOptions(Section):
+    speed: Annotated[Number, Field(ge=1, le=10_000)] | None = None
+    transport: Literal["pty", "tcp"] = "pty" if os.name == "posix" else "tcp"
+    calibration_array: bool = False
+    faults: tuple[Fault, ...] = ()
+
+
+class Faults:
+    """Which faults are in force. Any thread may use it."""
+
+    def __init__(self, schedule: Iterable[Fault] = ()) -> None:
+        self._lock = threading.Lock()
+        self._left: dict[Kind, float] = {}
+        self._passed: Counter[Moment] = Counter()
+        self._due: defaultdict[tuple[Moment, int], list[Callable[[], object]]] = defaultdict(list)
+        self.listeners: list[Callable[[Kind], None]] = []
+        """Told of each fault as it comes or is cleared, for those that act at once."""
+        for fault in schedule:
+            self.when(fault.at, fault.number, partial(self.inject, fault.kind, fault.times))
+
+    def __contains__(self, kind: Kind) -> bool:
+        return self._left.get(kind, 0) > 0
+
+    def inject(self, kind: Kind, times: int | None = None) -> None:
+        with self._lock:
+            self._left[kind] = math.inf if times is None else times
+        for listener in self.listeners:
+            listener(kind)
+
+    def clear(self, kind: Kind) -> None:
+        self.inject(kind, 0)
+
+    def strikes(self, kind: Kind) -> bool:
+        """Whether the fault spoils this reply, frame or move. Uses up one of its `times`."""
+        with self._lock:
+            if kind not in self:
+                return False
+            self._left[kind] -= 1
+            return True
+
+    def when(self, moment: Moment, number: int, action: Callable[[], object]) -> None:
+        with self._lock:
+            self._due[moment, number].append(action)
+
+    def passing(self, moment: Moment) -> None:
+        with self._lock:
+            self._passed[moment] += 1
+            actions = self._due.pop((moment, self._passed[moment]), [])
+        for action in actions:
+            action()

@@ -1,0 +1,160 @@
+"""The tube's line and the IOC around one scene, started and stopped together."""
+
+from __future__ import annotations
+
+import asyncio
+import socket
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from typing import Any, Self
+
+from px3ctl.config.schema import validate
+from px3ctl.errors import CommunicationError, InputError
+from px3ctl.hal import Clock, Context
+from px3ctl_simulators.scene import Scene
+from px3ctl_simulators.wire import ioc, motor
+from px3ctl_simulators.wire.camera import CAMERA, IMAGE, Camera
+from px3ctl_simulators.wire.faults import Faults, Kind, WireOptions
+from px3ctl_simulators.wire.line import Line
+from px3ctl_simulators.wire.sensor import CALIBRATION_S, Sensor
+from px3ctl_simulators.wire.tube import Tube
+
+_REPORT_S = 0.05
+_ADDRESSES = ("port", "camera", "image", "translation", "rotation", "environment")
+
+
+class Servers:
+    """A context manager. `faults` injects faults; `tube`, `sensor`, `camera` and `stage` tell the truth."""
+
+    camera: Camera
+
+    def __init__(self, context: Context, default_speed: float = 1.0) -> None:
+        self._config = config = context.config
+        for role in ("source", "detector", "stage"):
+            for key in getattr(config, role).options.keys() & _ADDRESSES:
+                raise InputError(
+                    f"{config.origin}: {role}.options.{key}: the simulator chooses its addresses"
+                )
+        self.scene = scene = Scene(context)
+        self._options = validate(WireOptions, scene.truth.wire, f"{config.origin}: [simulator.wire]")
+        self.clock = Clock(self._options.speed or default_speed)
+        self.faults = Faults(self._options.faults)
+        self.tube = Tube(config.source, scene.truth, self.clock, self.faults)
+        self.stage = motor.Stage(config.stage)
+        self.sensor = Sensor(scene, self.tube, self.stage, self.faults, self.clock)
+        self._resources = ExitStack()
+        self._closing = False
+        self._running: tuple[asyncio.AbstractEventLoop, asyncio.Event] | None = None
+        self.faults.listeners.append(self._on_fault)
+
+    def __enter__(self) -> Self:
+        self.faults.passing("start")
+        with ExitStack() as resources:
+            try:
+                line = Line(self.tube, self.faults, self.clock)
+                self.serial_port = resources.enter_context(line.served(self._options.transport))
+                # While this port is taken, libca starts no repeater, which would listen on every interface.
+                self._repeater = resources.enter_context(_loopback_socket())
+                with _loopback_socket() as probe:
+                    self._ca_port = probe.getsockname()[1]
+                started: Future[None] = Future()
+                thread = threading.Thread(
+                    target=self._run_ioc, args=(started,), name="px3ctl-ioc", daemon=True
+                )
+                thread.start()
+                resources.callback(self._stop_ioc, thread)
+                started.result()
+            except OSError as error:
+                raise CommunicationError(f"cannot start the simulated servers: {error}") from error
+            self._resources = resources.pop_all()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._resources.close()
+
+    @property
+    def environment(self) -> dict[str, str]:
+        """What a Channel Access client needs to find this IOC, and nothing but it."""
+        return {
+            "EPICS_CA_AUTO_ADDR_LIST": "NO",
+            "EPICS_CA_ADDR_LIST": f"{ioc.LOOPBACK}:{self._ca_port}",
+            "EPICS_CA_NAME_SERVERS": "",
+            "EPICS_CA_SERVER_PORT": str(self._ca_port),
+            "EPICS_CA_REPEATER_PORT": str(self._repeater.getsockname()[1]),
+        }
+
+    def devices(self, client_clock: Clock) -> dict[str, dict[str, Any]]:
+        """The device tables of an instrument file for these servers, with the file's own options kept."""
+        calibration_s = CALIBRATION_S * client_clock.speed / self.clock.speed
+        epics = {"environment": self.environment}
+        rotation = {"rotation": motor.ROTATION} if self.scene.can_rotate else {}
+        positions = {"in_mm": motor.IN_MM, "out_mm": motor.OUT_MM}
+        tables: dict[str, tuple[str, dict[str, Any]]] = {
+            "source": ("hamamatsu", {"port": self.serial_port}),
+            "detector": (
+                "pixirad",
+                {"camera": CAMERA, "image": IMAGE, "autocalibration_s": calibration_s, **epics},
+            ),
+            "stage": ("epics-motor", {"translation": motor.TRANSLATION, **positions, **rotation, **epics}),
+        }
+        return {
+            role: {"driver": driver, "options": options | getattr(self._config, role).options}
+            for role, (driver, options) in tables.items()
+        }
+
+    def _run_ioc(self, started: Future[None]) -> None:
+        try:
+            while not self._closing and "ioc-gone" not in self.faults:
+                self.faults.clear("ioc-restart")
+                # A selector loop, because Windows' default cannot watch a socket.
+                with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+                    runner.run(self._serve(started))
+        except Exception as error:
+            if started.done():
+                raise
+            started.set_exception(error)
+        finally:
+            if not started.done():
+                started.set_result(None)
+
+    async def _serve(self, started: Future[None]) -> None:
+        loop, wake = self._running = asyncio.get_running_loop(), asyncio.Event()
+        loop.set_default_executor(ThreadPoolExecutor(1, "px3ctl-scene"))  # the scene is not thread-safe
+        self.camera = camera = Camera(self.sensor, self.faults, self.clock, self._options.calibration_array)
+        axes = self.stage.translation, self.stage.rotation
+        motors = [motor.Motor(axis, self.faults, self.clock).records for axis in axes]
+
+        async def work() -> None:
+            while not (self._closing or "ioc-gone" in self.faults or "ioc-restart" in self.faults):
+                await camera.report()
+                alarm = loop.call_later(_REPORT_S, wake.set)
+                await wake.wait()
+                alarm.cancel()
+                wake.clear()
+
+        def announce() -> None:
+            if not started.done():
+                started.set_result(None)
+
+        await ioc.serve(
+            [camera.camera, camera.image, *motors], self._ca_port, self._repeater, announce, work()
+        )
+
+    def _on_fault(self, kind: Kind | None) -> None:
+        if self._running is not None:
+            loop, wake = self._running
+            with suppress(RuntimeError):  # the loop has ended already
+                loop.call_soon_threadsafe(wake.set)
+
+    def _stop_ioc(self, thread: threading.Thread) -> None:
+        self._closing = True
+        self._on_fault(None)
+        thread.join()
+
+
+def _loopback_socket() -> socket.socket:
+    udp = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+    udp.bind((ioc.LOOPBACK, 0))
+    udp.setblocking(False)
+    return udp
