@@ -1,1 +1,189 @@
-"""Operator commands."""
+"""The operator's commands."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from px3ctl.cli import common
+from px3ctl.cli.common import InstrumentOption, JsonOption, SeedOption, TrafficOption, YesOption, app
+from px3ctl.errors import DeviceError
+
+if TYPE_CHECKING:
+    from px3ctl.config.instrument import InstrumentConfig
+    from px3ctl.hal import SourceStatus
+    from px3ctl.procedures.operate import Programme
+
+
+def _load(instrument: str) -> InstrumentConfig:
+    from px3ctl.config.instrument import load_instrument
+
+    return load_instrument(instrument)
+
+
+def _show(config: InstrumentConfig, data: Mapping[str, object], lines: list[str], as_json: bool) -> None:
+    # Whoever forgot --instrument must not believe that the real source was meant.
+    label = " (simulated: no real device was touched)" if config.is_simulated else ""
+    heading = {"instrument": config.name, "simulated": config.is_simulated}
+    common.show({**heading, **data}, "\n".join([config.name + label, *lines]), as_json)
+
+
+def _show_source(config: InstrumentConfig, done: str, status: SourceStatus, as_json: bool) -> None:
+    data = {"state": status.state.value, "detail": status.detail, "emitting": status.state.emits}
+    _show(config, data, [done, f"Source: {status}"], as_json)
+
+
+@app.command()
+def doctor(
+    instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
+) -> None:
+    """Check an instrument without emitting or moving."""
+    from px3ctl.procedures import operate
+
+    config = _load(instrument)
+    with common.traffic_log(traffic):
+        report = operate.doctor(config)
+    checks = [(role, check) for role, found in report.items() for check in found]
+    lines = []
+    for role, check in checks:
+        lines.append(f"{'ok' if check.ok else 'FAIL':5}{role:9}{check.name:15}{check.detail}")
+        if check.remedy:
+            lines.append(f"{'':29}-> {check.remedy}")
+    failed = [f"{role} {check.name}" for role, check in checks if not check.ok]
+    data = {"ok": not failed, "checks": [{"device": role, **asdict(check)} for role, check in checks]}
+    _show(config, data, lines, as_json)
+    if failed:
+        raise DeviceError(f"the instrument is not ready: {', '.join(failed)}")
+
+
+@app.command()
+def status(
+    instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
+) -> None:
+    """Show what the source, detector and stage report."""
+    from px3ctl.procedures import operate
+
+    config = _load(instrument)
+    with common.traffic_log(traffic):
+        report = operate.status(config)
+    lines = [
+        f"{role:9}{name:18}{_words(value)}"
+        for role, readings in report.items()
+        for name, value in readings.items()
+        if value != ""
+    ]
+    _show(config, report, lines, as_json)
+    if failed := [role for role, readings in report.items() if "error" in readings]:
+        raise DeviceError(f"no status from the {' and the '.join(failed)}")
+
+
+def _words(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+@app.command("warm-up")
+def warm_up(
+    instrument: InstrumentOption = "sim",
+    yes: YesOption = False,
+    as_json: JsonOption = False,
+    traffic: TrafficOption = None,
+) -> None:
+    """Warm the source up. Emits X-rays."""
+    _run_programme("warm-up", "15 to 120 minutes", instrument, yes, as_json, traffic)
+
+
+@app.command("self-test")
+def self_test(
+    instrument: InstrumentOption = "sim",
+    yes: YesOption = False,
+    as_json: JsonOption = False,
+    traffic: TrafficOption = None,
+) -> None:
+    """Run the source's self-test. Emits X-rays."""
+    _run_programme("self-test", "about 90 seconds", instrument, yes, as_json, traffic)
+
+
+def _run_programme(
+    programme: Programme, duration: str, instrument: str, yes: bool, as_json: bool, traffic: Path | None
+) -> None:
+    from px3ctl.procedures import operate
+    from px3ctl.procedures.monitor import Monitor
+
+    config = _load(instrument)
+
+    def confirm() -> None:
+        rays = "simulated X-rays" if config.is_simulated else "X-rays"
+        summary = f"The {programme} of {config.name} emits {rays} for {duration}. Ctrl-C stops it."
+        common.confirm_emission(summary, simulated=config.is_simulated, yes=yes)
+
+    with common.traffic_log(traffic), common.progress_bars() as progress:
+        result = operate.run_programme(config, programme, confirm, Monitor(progress))
+    _show_source(config, f"The {programme} is complete.", result, as_json)
+
+
+@app.command("reset-overload")
+def reset_overload(
+    instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
+) -> None:
+    """Clear the source's overload protection."""
+    from px3ctl.procedures import operate
+
+    config = _load(instrument)
+    with common.traffic_log(traffic):
+        result = operate.reset_overload(config)
+    _show_source(config, "The overload is cleared. Wait some minutes before emitting.", result, as_json)
+
+
+@app.command("beam-off")
+def beam_off(
+    instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
+) -> None:
+    """Switch X-rays off, and confirm it."""
+    from px3ctl.procedures import operate
+
+    config = _load(instrument)
+    with common.traffic_log(traffic):
+        result = operate.beam_off(config)
+    _show_source(config, "X-rays are off.", result, as_json)
+
+
+@app.command()
+def simulate(
+    experiment: Annotated[
+        Path | None,
+        typer.Argument(metavar="[EXPERIMENT]", help="The experiment whose sample is on the stage."),
+    ] = None,
+    instrument: Annotated[
+        str, typer.Option("--instrument", metavar="FILE", help="An instrument file with a [simulator] table.")
+    ] = "sim-wire",
+    seed: SeedOption = 0,
+) -> None:
+    """Serve simulated devices on loopback, and print their instrument file."""
+    from contextlib import suppress
+
+    from px3ctl.config.experiment import load_experiment
+    from px3ctl.errors import Cancelled
+    from px3ctl.hal import Context
+    from px3ctl.procedures import operate
+    from px3ctl.procedures.signals import termination_raises
+
+    context = Context(
+        _load(instrument), experiment=load_experiment(experiment) if experiment else None, seed=seed
+    )
+    # A signal is the normal way to end this command.
+    with suppress(KeyboardInterrupt, Cancelled), termination_raises(), operate.simulate(context) as keys:
+        print(
+            f"# Simulated devices, for as long as `px3ctl simulate` runs.\n{operate.to_toml(keys)}",
+            flush=True,
+        )
+        print("Serving on loopback. Ctrl-C stops it.", file=sys.stderr, flush=True)
+        while True:
+            time.sleep(1)

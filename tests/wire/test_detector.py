@@ -1,0 +1,320 @@
+"""The detector driver against each known habit of the IOC, the detector and pyepics."""
+
+import os
+import threading
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from px3ctl.errors import BusyError, CommunicationError, DeviceError, FrameError
+from px3ctl.hal import DetectorSettings
+from px3ctl_drivers.channels import Channels, EpicsOptions
+from px3ctl_simulators.scene import quantise_kev
+from wire.rig import SETTINGS, eventually, running
+
+BINS = SETTINGS.detector(5.0)
+
+
+def client(rig, *names):
+    """Another EPICS client, such as an operator's panel."""
+    options = EpicsOptions(environment=rig.servers.environment)
+    channels = Channels("panel", "PX3SIM:", [f"cam1:{name}" for name in names], options)
+    channels.open()
+    return closing(channels)
+
+
+def set_from_panel(rig, **values):
+    with client(rig, *(name + suffix for name in values for suffix in ("", "_RBV"))) as panel:
+        panel.write({f"cam1:{name}": value for name, value in values.items()})
+
+
+def shots_of(session, count):
+    shots = []
+    session.stream(count, shots.append)
+    return shots
+
+
+def assert_true_to_the_sensor(rig, shots):
+    assert len({shot.unique_id for shot in shots}) == len(shots)
+    for shot in shots:
+        np.testing.assert_array_equal(shot.counts, rig.exposures[shot.unique_id][1])
+
+
+def failures(device):
+    return {check.name: check.remedy for check in device.diagnose() if not check.ok}
+
+
+def test_full_frames_arrive_upright_with_the_window_in_bin_0(monkeypatch):
+    monkeypatch.setenv("EPICS_CA_MAX_ARRAY_BYTES", "16384")  # too small, at our end
+    monkeypatch.setenv("EPICS_CA_AUTO_ARRAY_BYTES", "NO")
+    with running(rows=402, truth={"beam_nonuniformity": 0.4}) as rig, rig.session() as session:
+        actual = session.apply(replace(SETTINGS, low_kev=36.0, exposure_s=4.0))
+        with session.beam():
+            (frame,) = session.sample(1)
+        expected = rig.servers.scene.expected_counts(actual.source, actual.detector(quantise_kev(5.0)))
+    assert frame.shape == (2, 402, 1024)
+    lit = expected > 0
+    assert np.mean((frame[lit] - expected[lit]) ** 2 / expected[lit]) == pytest.approx(1, abs=0.02)
+
+
+def test_flips_are_applied(rig):
+    rig.options("detector", flip_rows=True, flip_columns=True)
+    with rig.session() as session, session.beam():
+        (shot,) = shots_of(session, 1)
+    np.testing.assert_array_equal(shot.counts[:, ::-1, ::-1], rig.exposures[shot.unique_id][1])
+
+
+def test_the_example_iocs_short_waveform_is_refused_before_anything_is_set():
+    with running("short-waveform") as rig, rig.device("detector") as detector:
+        assert "NELEMENTS=16384" in failures(detector)["array size"]
+        with pytest.raises(DeviceError, match="cut short"):
+            detector.prepare("NPISUM")
+        assert not rig.servers.camera.writes
+
+
+def test_a_sensor_of_another_size_is_refused(rig):
+    rig.keys["detector"]["rows"] = 4
+    with rig.device("detector") as detector, pytest.raises(DeviceError, match="8 × 1024 pixels; expected 4"):
+        detector.prepare("NPISUM")
+
+
+def test_the_signed_waveform_is_read_as_unsigned(rig):
+    with rig.session() as session:
+        rig.servers.scene.expose = lambda *_: np.full((2, 8, 1024), 40_000, np.uint16)
+        assert (session.acquire(1) == 40_000).all()
+
+
+def test_an_ioc_with_too_small_an_array_limit_is_named():
+    with running("array-limit") as rig:
+        rig.options("detector", timeout_s=0.7, retakes=0)
+        with rig.device("detector") as detector:
+            assert "EPICS_CA_MAX_ARRAY_BYTES" in failures(detector)["array transfer"]
+            with pytest.raises(FrameError, match="EPICS_CA_MAX_ARRAY_BYTES"):
+                detector.prepare("NPISUM")
+
+
+def test_no_exposure_loses_a_millisecond_to_truncation(rig):
+    assert int(1.001 * 1000) == 1000
+    wanted = [1, 1001, 1003, 2002, 4004, 299_999]
+    with rig.device("detector") as detector:
+        detector.prepare("NPISUM")
+        for milliseconds in wanted:
+            detector.configure(replace(BINS, exposure_s=milliseconds / 1000))
+    assert [int(value * 1000) for _, value in rig.written("AcquireTime")[1:]] == wanted
+
+
+def test_thresholds_never_cross_and_come_back_as_quantised(rig):
+    now = {"HitThreshold": 5.0, "Threshold1": 10.0, "Threshold2": 10.0}
+    with rig.device("detector") as detector:
+        detector.prepare("NPISUM")
+        for hit, low, high in ((40, 70, 80), (5, 15, 16), (20, 21, 90), (9, 50, 51), (9, 50.06, 51)):
+            actual = detector.configure(DetectorSettings(low, high, 0.1, hit_kev=hit))
+            assert actual.low_kev == pytest.approx((round(19.36 * low + 494.70) - 494.70) / 19.36)
+    for name, value in rig.written(*now):
+        now[name] = value
+        assert now["HitThreshold"] < now["Threshold1"] < now["Threshold2"]
+
+
+@pytest.mark.parametrize("fault", ["stuck-acquire", "dropped-frame", "dropped-array", "repeated-array"])
+def test_a_lost_frame_is_retaken_and_nothing_spoilt_gets_through(rig, fault, caplog):
+    rig.options("detector", timeout_s=0.7, burst_s=1)
+    rig.faults.when("frame", 2, lambda: rig.faults.inject(fault, times=1))
+    with rig.session() as session:
+        session.apply(replace(SETTINGS, low_kev=37.0, exposure_s=0.1))
+        with session.beam():
+            shots = shots_of(session, 6)
+    assert len(shots) == 6 and "retaking" in caplog.text
+    assert_true_to_the_sensor(rig, shots)
+    # After a missed packet the IOC swaps the colours, under valid ids.
+    assert all(shot.counts[0].sum() < shot.counts[1].sum() / 2 for shot in shots)
+
+
+def test_retakes_are_bounded(rig):
+    rig.options("detector", retakes=2)
+    with rig.session() as session:
+        rig.faults.inject("short-waveform")
+        before = len(rig.exposures)
+        with pytest.raises(FrameError, match=r"lost 3 times running.*cut short"):
+            session.acquire(1)
+    assert len(rig.exposures) == before + 3
+
+
+def test_an_array_that_comes_after_acquire_has_ended_is_waited_for(rig):
+    with rig.session() as session, session.beam():
+        rig.faults.inject("late-array")
+        shots = shots_of(session, 1) + shots_of(session, 1)
+    assert [shot.unique_id for shot in shots] == sorted(rig.exposures)[-2:]
+    assert_true_to_the_sensor(rig, shots)
+
+
+def test_a_long_series_goes_in_bursts_and_is_never_aborted(rig):
+    with rig.device("detector") as detector:
+        detector.prepare("NPISUM")
+        detector.configure(replace(BINS, exposure_s=0.035))
+        with closing(detector.frames(1000)) as series:
+            next(series)
+        assert len(list(detector.frames(3))) == 3
+    assert max(value for _, value in rig.written("NumImages")) == 10
+    assert ("Acquire", 0) not in rig.written("Acquire")
+
+
+def test_aborting_a_sequence_upsets_the_simulated_detector_until_it_is_reset(rig):
+    set_from_panel(rig, NumImages=100_000)
+    with client(rig, "Acquire", "Acquire_RBV", "SystemReset") as panel:
+        panel.send("cam1:Acquire", 1)
+        assert eventually(lambda: rig.exposures)
+        with rig.device("detector") as detector, pytest.raises(BusyError, match="another program"):
+            detector.prepare("NPISUM")
+        assert not rig.servers.sensor.upset
+        panel.write({"cam1:Acquire": 0})
+        assert rig.servers.sensor.upset
+        assert panel.start("cam1:SystemReset", 1).wait(30) and not rig.servers.sensor.upset
+
+
+def test_acquire_left_stuck_by_another_program_is_reset(rig):
+    rig.options("detector", timeout_s=0.7)
+    set_from_panel(rig, TriggerMode=1, AcquireTime=0.001, AcquirePeriod=0)
+    with client(rig, "Acquire", "Acquire_RBV") as panel:
+        panel.send("cam1:Acquire", 1)
+        panel.expect({"cam1:Acquire_RBV": 1})
+    with rig.session() as session:
+        assert len(session.acquire(2)) == 2
+
+
+@pytest.mark.parametrize("sends_array", [False, True])
+def test_each_count_mode_is_autocalibrated_in_the_dark(sends_array):
+    with running(calibration_array=sends_array) as rig, rig.session() as session:
+        with session.beam():
+            session.apply(replace(SETTINGS, count_mode="NPI"))
+            session.apply(replace(SETTINGS, count_mode="NPI", low_kev=30.0))
+        assert not session.acquire(2).any()
+        assert len(rig.written("AutoCalibrate")) == 2
+        assert rig.sent("XON", "XOF")[-4:] == ["XOF", "XOF", "XON", "XOF"]
+
+
+def test_hot_pixels_after_autocalibration_are_refused(rig):
+    rig.faults.when("calibration", 1, rig.servers.sensor.reset)
+    with rig.device("detector") as detector, pytest.raises(DeviceError, match="count in the dark"):
+        detector.prepare("NPISUM")
+
+
+def test_a_bias_that_reads_zero_in_auto_mode_is_no_fault(rig):
+    set_from_panel(rig, HVState=0)
+    with rig.session() as session, session.beam():
+        assert session.instrument.detector.readings()["bias_v"] == 0
+        assert session.acquire(1).any()
+
+
+def test_a_bias_stuck_at_12_v_is_freed_by_two_values():
+    with running({"kind": "stuck-bias", "times": 2}) as rig:
+        set_from_panel(rig, HVMode=0)
+        with rig.device("detector") as detector:
+            assert eventually(lambda: detector.readings()["bias_v"] == 12)
+            detector.prepare("NPISUM")
+            assert detector.readings()["bias_v"] == 350
+        assert rig.written("HVValue") == [("HVValue", 349), ("HVValue", 350)]
+
+
+def test_a_bias_that_is_off_is_refused(rig):
+    set_from_panel(rig, HVMode=0, HVState=0)
+    with rig.device("detector") as detector, pytest.raises(DeviceError, match="bias: off; set HVState"):
+        detector.prepare("NPISUM")
+
+
+def test_a_write_that_the_detector_never_got_is_an_error(rig):
+    with rig.session() as session:
+        rig.faults.inject("detector-silent")
+        with pytest.raises(CommunicationError, match="could not pass PX3SIM:cam1:Threshold1"):
+            session.apply(replace(SETTINGS, low_kev=30.0))
+
+
+def test_a_write_that_never_completes_is_an_error(rig):
+    with client(rig, "AutoCalibrate") as panel:
+        panel.timeout_s = 0.05
+        with pytest.raises(CommunicationError, match="did not answer for cam1:AutoCalibrate"):
+            panel.write({"cam1:AutoCalibrate": 1})
+
+
+def test_nothing_is_read_from_a_cache_or_written_to_nowhere_once_the_ioc_is_gone(rig):
+    with rig.device("detector") as detector:
+        detector.prepare("NPISUM")
+        rig.faults.inject("ioc-gone")
+        assert eventually(lambda: not any(t.name == "px3ctl-ioc" for t in threading.enumerate()))
+        for action in (detector.readings, lambda: detector.configure(BINS)):
+            with pytest.raises(CommunicationError, match="has gone"):
+                action()
+
+
+def test_a_restarted_ioc_serves_again_only_after_connecting_again(rig):
+    with rig.session() as session:
+        first = rig.servers.camera
+        rig.faults.inject("ioc-restart")
+        assert eventually(lambda: rig.servers.camera is not first)
+        with pytest.raises(CommunicationError, match="restarted"):
+            session.acquire(1)
+    with rig.session() as session:
+        assert len(session.acquire(1)) == 1
+
+
+def test_use_after_a_fork_is_refused(rig, mocker):
+    with rig.device("detector") as detector:
+        mocker.patch("os.getpid", return_value=os.getpid() + 1)
+        with pytest.raises(CommunicationError, match="fork"):
+            detector.readings()
+        mocker.stopall()
+
+
+def test_a_libca_that_does_not_load_names_the_remedy(rig, mocker):
+    from epics import ca
+
+    mocker.patch("epics.ca.current_context", side_effect=ca.ChannelAccessException("loading failed"))
+    with pytest.raises(CommunicationError, match="PYEPICS_LIBCA"):
+        rig.build().detector.connect()
+
+
+def test_works_from_another_thread_and_leaves_the_environment_alone(rig):
+    before, frames = os.environ["EPICS_CA_ADDR_LIST"], []
+    with rig.session() as session:
+        thread = threading.Thread(target=lambda: frames.extend(session.acquire(2)))
+        thread.start()
+        thread.join()
+    assert len(frames) == 2
+    assert os.environ["EPICS_CA_ADDR_LIST"] == before
+
+
+def test_a_setting_changed_from_a_panel_spoils_no_frame(rig):
+    with rig.session() as session:
+        set_from_panel(rig, Threshold1=20.0)
+        with pytest.raises(DeviceError, match="changed PX3SIM:cam1:Threshold1 from 33 to 20"):
+            session.acquire(1)
+
+
+@pytest.mark.parametrize(
+    ("limit", "check"),
+    [
+        ({"max_temperature_c": -25}, "temperature"),
+        ({"max_humidity_percent": 0.2}, "humidity"),
+        ({"dew_margin_c": 40}, "dew point"),
+    ],
+)
+def test_environment_limits_are_settings(rig, limit, check):
+    rig.options("detector", **limit)
+    with rig.device("detector") as detector:
+        assert list(failures(detector)) == [check]
+        with pytest.raises(DeviceError, match=check):
+            detector.prepare("NPISUM")
+
+
+def test_a_dew_point_error_hidden_by_a_warning_is_found():
+    with running("damp") as rig, rig.device("detector") as detector:
+        assert detector.readings()["cooling"] == "T Hot Warning"
+        assert list(failures(detector)) == ["humidity", "dew point"]
+
+
+def test_power_off_is_called_safe_only_when_warm(rig):
+    with rig.device("detector") as detector:
+        assert not detector.readings()["safe_to_power_off"]
+        set_from_panel(rig, Temperature=15.0)
+        assert eventually(lambda: detector.readings()["safe_to_power_off"])
