@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field, PrivateAttr, model_validator
 
 from px3ctl.config.layers import Layer
-from px3ctl.config.schema import Count, Number, Section, Whole, one_of, validate
+from px3ctl.config.schema import Count, Name, Number, Section, Whole, one_of, validate
 from px3ctl.config.search import Kilovolts, Pinned, Search, Thresholds
 from px3ctl.errors import InputError, suggest
 from px3ctl.inputs.text import read_text
@@ -64,9 +64,9 @@ def check_regions(regions: dict[str, Region], shape: tuple[int, ...], origin: st
 
 
 class Sample(Section):
-    name: str = "sample"
+    name: Name = "sample"
     contrast: tuple[str, str]
-    materials: Annotated[dict[str, Layer], Field(max_length=MAX_MATERIALS)]
+    materials: Annotated[dict[Name, Layer], Field(max_length=MAX_MATERIALS)]
     container: Layer | None = None
     """What surrounds each material; its thickness is the sum of both walls."""
     shape: Annotated[Shape, one_of(Shape)] = "auto"

@@ -10,7 +10,7 @@ from pydantic import ConfigDict, Field, PrivateAttr, ValidationInfo, field_valid
 
 from px3ctl.config.calibration import Calibration, load_calibration
 from px3ctl.config.layers import Layer, Table
-from px3ctl.config.schema import Count, NonNegative, Positive, Section, Whole, resolve, validate
+from px3ctl.config.schema import Count, Name, NonNegative, Positive, Section, Whole, resolve, validate
 from px3ctl.config.settings import FOCI, DetectorSettings, Focus, Settings, SourceSettings
 from px3ctl.errors import InputError, LimitError, suggest
 from px3ctl.inputs.text import read_text
@@ -162,7 +162,7 @@ class SimulatorSpec(Section):
 class InstrumentConfig(Section):
     """An instrument file. The defaults describe the reference tomograph, but name no driver."""
 
-    name: str = "tomograph"
+    name: Name = "tomograph"
     simulated: bool = False
     """Set where real drivers talk to simulated servers, so that results are labelled."""
     geometry: Geometry = Geometry()

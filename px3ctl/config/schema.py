@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+import re
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+)
 
 from px3ctl.errors import InputError, suggest
 from px3ctl.inputs.text import parse_number
@@ -35,10 +44,19 @@ Positive = Annotated[float, Field(gt=0), BeforeValidator(as_number)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(as_number)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(as_number)]
 
+
+def _printable(text: str) -> str:
+    if re.search(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", text):
+        raise ValueError(f"{text!r} holds a control character")
+    return text
+
+
+Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_printable)]
+
 SectionT = TypeVar("SectionT", bound=BaseModel)
 
 
-def validate(model: type[SectionT], data: Mapping[str, Any], origin: str, folder: Path = Path()) -> SectionT:
+def validate(model: type[SectionT], data: Any, origin: str, folder: Path = Path()) -> SectionT:
     """Check `data`, or raise an InputError that names `origin`, the field and the cause.
 
     File names inside the data are relative to `folder`.

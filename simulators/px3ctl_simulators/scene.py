@@ -76,9 +76,8 @@ class Scene:
             counts = rng.poisson(self._overdispersed(mean, detector) if truth.excess_noise else mean)
             rows, columns = pixels.unstable
             counts[:, rows, columns] = rng.poisson(mean[:, rows, columns] * rng.uniform(0.2, 1.8, rows.size))
-        counts[:, *pixels.hot] += rng.poisson(
-            pixels.hot_counts_per_s * detector.exposure_s, (2, pixels.hot[0].size)
-        )
+        rows, columns = pixels.hot
+        counts[:, rows, columns] += rng.poisson(pixels.hot_counts_per_s * detector.exposure_s, (2, rows.size))
         states = spec.max_count + 1
         if counts.max() >= states:
             counts %= states

@@ -1,0 +1,170 @@
+"""From an experiment to its Optimum: pinned settings, a search, or a question that takes several."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from px3ctl.config.experiment import Experiment
+from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.search import Pinned
+from px3ctl.errors import InputError, LimitError
+from px3ctl.physics.modalities import MODALITIES
+from px3ctl.planning.cautions import cautions
+from px3ctl.planning.contrast import Cases
+from px3ctl.planning.dose import DoseRule
+from px3ctl.planning.model import Model, Pairs, build_model
+from px3ctl.planning.plan import Maps, Optimum, Plan, Verdict
+from px3ctl.planning.predict import predict_cnr, threshold_tolerance
+from px3ctl.planning.search import Searcher
+from px3ctl.planning.statistics import MIN_COUNTS
+
+OnVoltage = Callable[[int, int], None] | None
+
+_LONGEST_S = 1e7
+
+
+class NoValidPoint(InputError):
+    pass
+
+
+def find_optimum(experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage = None) -> Optimum:
+    if experiment.settings is not None:
+        return _pinned(experiment, experiment.settings, config)
+    if experiment.search.filter_choices:
+        return _best_filter(experiment, config, on_voltage)
+    if experiment.search.target_cnr:
+        experiment = _shortest(experiment, experiment.search.target_cnr, config)
+    searcher = Searcher(experiment, config)
+    plans, maps = searcher.run(on_voltage=on_voltage)
+    if not plans:
+        raise NoValidPoint(
+            f"{experiment.origin}: search: no valid setting is left: {_why_none(experiment, maps)}"
+        )
+    optimum = _optimum(plans, experiment.search.modalities, experiment, searcher.model, searcher.cases)
+    if optimum.best.cnr <= 0:
+        raise InputError(f"{experiment.origin}: search: no setting gives any contrast in the worst case")
+    warnings = list(optimum.warnings)
+    if skipped := [voltage for voltage in searcher.voltages if not searcher.rule.allows(voltage)]:
+        warnings.append(
+            f"from {skipped[0]} kV up, the power limit of {searcher.rule.power_w:g} W is exceeded"
+        )
+    if config.detector.min_threshold_kev + 1 <= optimum.best.low_kev == maps.threshold_kev[0]:
+        warnings.append("the best low threshold is the lowest tried; a wider threshold_kev may do better")
+    return replace(optimum, warnings=tuple(warnings), maps=maps)
+
+
+def _optimum(
+    plans: dict[str, Plan], allowed: tuple[str, ...], experiment: Experiment, model: Model, cases: Cases
+) -> Optimum:
+    best = max((plans[name] for name in allowed), key=lambda plan: plan.cnr)
+    pairs = Pairs.listed([best.low_kev], [best.high_kev])
+    busy = model.rates(best.voltage_kv, pairs, model.transmissions([])).busy[0]
+    return Optimum(
+        best,
+        {name: plans[name] for name in allowed},
+        {name: plan for name, plan in plans.items() if name not in allowed},
+        threshold_tolerance(model, cases, best) if best.cnr > 0 else {},
+        warnings=tuple(cautions(best, experiment, model.config, busy)),
+    )
+
+
+def _why_none(experiment: Experiment, maps: Maps) -> str:
+    if maps.threshold_kev[1] >= maps.voltage_kv[-1]:
+        return f"thresholds from {maps.threshold_kev[0]:g} keV leave a bin empty at {maps.voltage_kv[-1]} kV"
+    if not (maps.verdict == Verdict.TOO_FEW_COUNTS).any():
+        return "the counters would overflow everywhere; shorten exposure_s or lower current_ua"
+    rule = "r > 1 or Gamma < 1" if experiment.search.model == "paper" else f"under {MIN_COUNTS} in a bin"
+    remedy = "raise the exposure, current or voltage, or use a thinner sample"
+    if (maps.verdict == Verdict.BEYOND_LIMITS).any():
+        return f"each overflows a counter or the power limit, or has too few counts ({rule})"
+    return f"too few counts for the {experiment.search.model} model ({rule}); {remedy}"
+
+
+def _pinned(experiment: Experiment, pinned: Pinned, config: InstrumentConfig) -> Optimum:
+    model, cases, frames = build_model(experiment, config), Cases.worst(experiment), experiment.acquisition
+    rule = DoseRule(experiment, config)
+    plan = Plan(
+        **pinned.model_dump(exclude={"modality", "focus", "count_mode"}),
+        focus=pinned.focus or rule.focus(pinned.voltage_kv, pinned.current_ua),
+        count_mode=model.mode,
+        modality="",
+        cnr=math.nan,
+        flat_frames=frames.flat_frames,
+        sample_frames=frames.sample_frames,
+        beam_time_s=(frames.flat_frames + frames.sample_frames)
+        * (pinned.exposure_s + config.detector.readout_s),
+    )
+    try:
+        config.check(plan)
+        if plan.high_kev >= plan.voltage_kv:
+            raise LimitError(f"high_kev = {plan.high_kev:g} leaves bin 2 empty at {plan.voltage_kv} kV")
+        if (level := model.counts_at(plan, [])[0].max()) > rule.ceiling:
+            raise LimitError(
+                f"the flats would reach {level:.0f} counts, leaving no headroom below the counter depth "
+                f"(the most is {rule.ceiling:.0f}); shorten exposure_s or lower current_ua"
+            )
+    except LimitError as error:
+        raise LimitError(f"{experiment.origin}: settings: {error}") from None
+    predicted = predict_cnr(model, cases, plan)
+    plans = {name: replace(plan, modality=name, cnr=predicted[name]) for name in MODALITIES}
+    allowed = (pinned.modality,) if pinned.modality else experiment.search.modalities
+    optimum = _optimum(plans, allowed, experiment, model, cases)
+    if math.isnan(optimum.best.cnr):
+        return replace(optimum, warnings=(*optimum.warnings, "too few counts for the model to predict a CNR"))
+    return optimum
+
+
+def _best_filter(experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage) -> Optimum:
+    """Each choice is tried on top of the beam's own filters, and so is none."""
+    base = experiment.replace(search={"filter_choices": ()})
+    trials = {"none": base} | {
+        choice.label: base.replace(beam={"filters": (*base.beam.filters, choice)})
+        for choice in experiment.search.filter_choices
+    }
+    if len(trials) <= len(experiment.search.filter_choices):
+        raise InputError(f"{experiment.origin}: search.filter_choices: two have the same thickness and names")
+    winner: Optimum | None = None
+    cnr_by_filter = dict.fromkeys(trials, math.nan)
+    failures = []
+    for label, trial in trials.items():
+        try:
+            optimum = find_optimum(trial, config, on_voltage)
+        except NoValidPoint as error:
+            failures.append(error)
+            continue
+        cnr_by_filter[label] = optimum.best.cnr
+        if winner is None or _merit(optimum.best, experiment) > _merit(winner.best, experiment):
+            winner = replace(optimum, filter=label)
+    if winner is None:
+        raise failures[0]
+    return replace(winner, cnr_by_filter=cnr_by_filter)
+
+
+def _merit(plan: Plan, experiment: Experiment) -> tuple[float, float]:
+    return -plan.beam_time_s if experiment.search.target_cnr else 0.0, plan.cnr
+
+
+def _shortest(experiment: Experiment, target: float, config: InstrumentConfig) -> Experiment:
+    """The experiment with the smallest time budget, to 0.5 %, that reaches the target CNR."""
+
+    def within(budget_s: float) -> Experiment:
+        return experiment.replace(search={"target_cnr": None, "time_budget_s": budget_s})
+
+    def reached(budget_s: float) -> float:
+        plans, _ = Searcher(within(budget_s), config).run(experiment.search.modalities)
+        return max((plan.cnr for plan in plans.values()), default=0.0)
+
+    low = high = DoseRule(experiment, config).shortest_budget_s
+    while (cnr := reached(high)) < target:
+        if high >= _LONGEST_S:
+            raise NoValidPoint(
+                f"{experiment.origin}: search.target_cnr: {target:g} is out of reach; the most is {cnr:.3g}"
+            )
+        # CNR grows as the square root of time, or faster while readout dominates.
+        low, high = high, min(high * (1.1 * (target / cnr) ** 2 if cnr else 100), _LONGEST_S)
+    while high > 1.005 * low:
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if reached(middle) >= target else (middle, high)
+    return within(high)

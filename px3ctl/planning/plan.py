@@ -1,0 +1,84 @@
+"""What the optimiser returns."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from px3ctl.config.settings import Settings
+from px3ctl.physics.grid import Floats
+
+CLEARLY_BETTER = 1.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(Settings):
+    """Settings that the instrument can carry out, with the CNR expected of them."""
+
+    modality: str
+    cnr: float
+    """NaN for pinned settings at which the model does not hold."""
+    flat_frames: int
+    sample_frames: int
+    beam_time_s: float
+    """Exposure and readout of all frames."""
+    limit: str = "none"
+    """What keeps the plan from more counts: none, current, power, count rate, counter depth or exposure."""
+
+    def describe(self) -> str:
+        return f"{self.modality} at {super().describe()}"
+
+
+class Verdict(enum.IntEnum):
+    """Why a point of a map has no CNR."""
+
+    VALID = 0
+    NOT_A_PAIR = 1
+    TOO_FEW_COUNTS = 2
+    BEYOND_LIMITS = 3
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Arrays over (voltage, low threshold, high threshold)."""
+
+    voltage_kv: NDArray[np.int64]
+    threshold_kev: Floats
+    cnr: dict[str, NDArray[np.float32]]
+    """By modality; NaN where the verdict is not VALID."""
+    verdict: NDArray[np.uint8]
+
+
+@dataclass(frozen=True)
+class Optimum:
+    best: Plan
+    by_modality: dict[str, Plan]
+    """The best plan of each modality that the experiment allows."""
+    alternatives: dict[str, Plan] = field(default_factory=dict)
+    """The same for the other modalities."""
+    tolerance_kev: dict[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    """How far down and up each threshold may be off before 5 % of the CNR is lost; None if it never is."""
+    filter: str | None = None
+    """The best of `filter_choices`, for which all the rest holds."""
+    cnr_by_filter: dict[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    maps: Maps | None = field(default=None, repr=False)
+
+    @property
+    def better(self) -> Plan | None:
+        """A modality outside the allowed ones that would do clearly better."""
+        rival = max(self.alternatives.values(), key=lambda plan: plan.cnr, default=None)
+        return rival if rival and rival.cnr > CLEARLY_BETTER * self.best.cnr else None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the maps, ready for JSON."""
+        plain = {item.name: getattr(self, item.name) for item in fields(Optimum) if item.name != "maps"}
+        plans = {
+            group: {name: asdict(plan) for name, plan in plain[group].items()}
+            for group in ("by_modality", "alternatives")
+        }
+        return {**plain, "best": asdict(self.best), **plans}

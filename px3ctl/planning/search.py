@@ -1,0 +1,184 @@
+"""The search over voltage and threshold pairs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from px3ctl.config.experiment import Experiment
+from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.errors import LimitError
+from px3ctl.physics.grid import Floats
+from px3ctl.physics.modalities import MODALITIES
+from px3ctl.planning.contrast import Cases
+from px3ctl.planning.dose import Dose, DoseRule
+from px3ctl.planning.model import Pairs, Rates, build_model
+from px3ctl.planning.plan import Maps, Plan, Verdict
+
+MAX_POINTS = 10_000_000
+_EXACT_UP_TO = 16  # voltages; a finer search interpolates spectra
+_TIE = 1e-6
+_AROUND_EDGES_KEV = 12
+
+
+@dataclass(frozen=True)
+class Slice:
+    """The prediction at one voltage, over all threshold pairs."""
+
+    voltage_kv: int
+    dose: Dose
+    cnr: dict[str, Floats]
+    verdict: NDArray[np.uint8]
+
+
+def search_axes(
+    experiment: Experiment, config: InstrumentConfig
+) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The voltages and thresholds to try, checked against the instrument."""
+    search, source, detector = experiment.search, config.source, config.detector
+    voltages = search.voltage_kv or tuple(range(source.min_voltage_kv, source.max_voltage_kv + 1, 10))
+    thresholds = search.threshold_kev or _default_thresholds(experiment, config)
+    for field, values, low, high, unit in (
+        ("voltage_kv", voltages, source.min_voltage_kv, source.max_voltage_kv, "kV"),
+        ("threshold_kev", thresholds, detector.min_threshold_kev, detector.max_threshold_kev, "keV"),
+    ):
+        if outside := [value for value in values if not low <= value <= high]:
+            raise LimitError(
+                f"{experiment.origin}: search.{field}: {outside[0]:g} is outside the instrument's "
+                f"{low:g} to {high:g} {unit}"
+            )
+    if np.diff(thresholds).min() < 0.1 - 1e-9:
+        raise LimitError(f"{experiment.origin}: search.threshold_kev: steps under 0.1 keV cannot be set")
+    points = len(voltages) * math.comb(len(thresholds), 2)
+    if points > MAX_POINTS:
+        raise LimitError(f"{experiment.origin}: search: {points} points exceed the limit of {MAX_POINTS}")
+    return voltages, thresholds
+
+
+def _default_thresholds(experiment: Experiment, config: InstrumentConfig) -> tuple[float, ...]:
+    """Around the K-edges; without any, from the detector's floor, where absorption contrast is highest."""
+    low, high = config.detector.min_threshold_kev, config.detector.max_threshold_kev
+    pairs = experiment.sample.contrast, *experiment.search.worst_case.pairs
+    names = tuple(name for pair in pairs for name in pair)
+    edges = [edge.energy_kev for edge in experiment.sample.k_edges(low + 2, high, names)] or [low, low + 18]
+    bottom = math.ceil(max(edges[0] - _AROUND_EDGES_KEV, low))
+    top = math.floor(min(edges[-1] + _AROUND_EDGES_KEV, high))
+    return tuple(map(float, range(bottom, max(top, bottom + 1) + 1)))
+
+
+class Searcher:
+    def __init__(self, experiment: Experiment, config: InstrumentConfig) -> None:
+        self.experiment, self.config = experiment, config
+        self.voltages, thresholds = search_axes(experiment, config)
+        self.pairs = Pairs.every(thresholds)
+        self.rule = DoseRule(experiment, config)
+        self.cases = Cases.worst(experiment)
+        self.model = build_model(experiment, config)
+        self.model.interpolate = len(self.voltages) > _EXACT_UP_TO
+        self._transmissions = self.model.transmissions(self.cases.layers)
+        self._width_kev = self.pairs.width_kev
+        if not any(map(self.rule.allows, self.voltages)):
+            current = experiment.search.current_ua or config.source.min_current_ua
+            raise LimitError(
+                f"{experiment.origin}: search: {self.voltages[0]} kV × {current} µA exceeds the power "
+                f"limit of {self.rule.power_w:g} W"
+            )
+
+    def slice(self, voltage_kv: int, modalities: Iterable[str]) -> Slice:
+        rates = self.model.rates(voltage_kv, self.pairs, self._transmissions)
+        dose = self.rule.choose(voltage_kv, rates)
+        cnr, valid = self._evaluate(rates, dose, self._width_kev, modalities)
+        verdict = np.where(valid, Verdict.VALID, Verdict.TOO_FEW_COUNTS).astype(np.uint8)
+        verdict[~dose.feasible] = Verdict.BEYOND_LIMITS
+        return Slice(voltage_kv, dose, {name: values * valid for name, values in cnr.items()}, verdict)
+
+    def plan(self, part: Slice, point: int, modality: str) -> Plan:
+        current, exposure, flats, samples, limit = part.dose.at(point)
+        low, high = self.pairs.kev(point)
+        return Plan(
+            voltage_kv=part.voltage_kv,
+            current_ua=current,
+            exposure_s=exposure,
+            low_kev=low,
+            high_kev=high,
+            focus=self.rule.focus(part.voltage_kv, current),
+            count_mode=self.model.mode,
+            modality=modality,
+            cnr=float(part.cnr[modality][point]),
+            flat_frames=flats,
+            sample_frames=samples,
+            beam_time_s=round((flats + samples) * (exposure + self.config.detector.readout_s), 6),
+            limit=limit,
+        )
+
+    def run(
+        self, modalities: Iterable[str] = MODALITIES, on_voltage: Callable[[int, int], None] | None = None
+    ) -> tuple[dict[str, Plan], Maps]:
+        """The best plan of each modality (none if no point is valid), and the maps."""
+        names, size = list(modalities), len(self.pairs.threshold_kev)
+        shape = len(self.voltages), size, size
+        maps = Maps(
+            np.array(self.voltages),
+            np.array(self.pairs.threshold_kev),
+            {name: np.full(shape, np.nan, dtype=np.float32) for name in names},
+            np.full(shape, Verdict.NOT_A_PAIR, dtype=np.uint8),
+        )
+        cells = self.pairs.low * size + self.pairs.high
+        best: dict[str, Plan] = {}
+        forgone = dict.fromkeys(names, 0.0)
+        for index, voltage in enumerate(self.voltages):
+            maps.verdict[index].put(cells, Verdict.BEYOND_LIMITS)
+            if self.rule.allows(voltage):
+                part = self.slice(voltage, dict.fromkeys([*names, "KES"]))
+                usable = part.verdict == Verdict.VALID
+                maps.verdict[index].put(cells, part.verdict)
+                for name in names:
+                    values = np.where(usable, part.cnr[name], np.nan)
+                    maps.cnr[name][index].put(cells, values)
+                    forgone[name] = max(forgone[name], part.cnr[name].max())
+                    top = np.fmax.reduce(values)
+                    if top > (best[name].cnr * (1 + _TIE) if name in best else -1):
+                        # Where a threshold makes no difference to this modality, let it serve KES.
+                        tied = np.flatnonzero(values >= top * (1 - _TIE))
+                        best[name] = self.plan(part, int(tied[part.cnr["KES"][tied].argmax()]), name)
+            if on_voltage is not None:
+                on_voltage(index + 1, len(self.voltages))
+        for name, plan in best.items():
+            if forgone[name] > plan.cnr * (1 + 1e-3):
+                best[name] = replace(plan, limit="counter depth")
+            if self.experiment.search.time_budget_s:
+                best[name] = self._best_split(best[name])
+        return best, maps
+
+    def _best_split(self, plan: Plan) -> Plan:
+        pairs = Pairs.listed([plan.low_kev], [plan.high_kev])
+        rates = self.model.rates(plan.voltage_kv, pairs, self._transmissions)
+        dose = self.rule.splits(plan.current_ua, plan.exposure_s, rates)
+        if not dose.feasible.size:
+            return plan
+        cnr, valid = self._evaluate(rates, dose, pairs.width_kev, [plan.modality])
+        values = cnr[plan.modality] * valid
+        point = int(values.argmax())
+        if values[point] <= plan.cnr:
+            return plan
+        _, exposure, flats, samples, _ = dose.at(point)
+        return replace(
+            plan,
+            exposure_s=exposure,
+            flat_frames=flats,
+            sample_frames=samples,
+            beam_time_s=round((flats + samples) * (exposure + self.config.detector.readout_s), 6),
+            cnr=float(values[point]),
+        )
+
+    def _evaluate(
+        self, rates: Rates, dose: Dose, width_kev: Floats, modalities: Iterable[str]
+    ) -> tuple[dict[str, Floats], NDArray[np.bool_]]:
+        counts = rates.counts(dose.current_ua, dose.exposure_s)
+        with np.errstate(all="ignore"):  # empty bins give NaN, and are not valid
+            predictions = self.model.predict(counts, width_kev, dose.flat_frames, dose.sample_frames)
+            return self.cases.cnr(predictions, modalities), self.cases.valid(predictions)
