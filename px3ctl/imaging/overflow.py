@@ -28,3 +28,11 @@ def brightest_level(counts: NDArray[np.uint16], share: float) -> float:
             total, pixels = total.sum(), pixels.sum()
         levels.append(np.max(total / np.maximum(pixels, 1)))
     return float(max(levels)) / share
+
+
+def would_wrap(counts: NDArray[np.uint16], share: float, max_count: int) -> NDArray[np.bool_]:
+    """Single high-gain pixels that the test exposure shows to be at risk in the full one."""
+    expected = max_count * share
+    if expected < _MIN_TILE_COUNTS:  # too short to judge one pixel by
+        return np.zeros(counts.shape[1:], dtype=bool)
+    return np.asarray((counts > expected - 2 * np.sqrt(expected)).any(axis=0))

@@ -1,0 +1,78 @@
+"""What the physical model expects of a radiograph, to guide its analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from px3ctl.config.experiment import Experiment, check_regions
+from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.settings import Settings
+from px3ctl.errors import InputError
+from px3ctl.imaging.analysis import Analysis, Scope, analyze_counts
+from px3ctl.imaging.average import average
+from px3ctl.imaging.counter_errors import Frames
+from px3ctl.imaging.decompose import Basis
+from px3ctl.imaging.defects import Flag, flag, known_defects
+from px3ctl.imaging.overflow import would_wrap
+from px3ctl.planning.model import PhysicalModel
+
+
+def scope_of(experiment: Experiment, config: InstrumentConfig, settings: Settings | None) -> Scope:
+    sample, options = experiment.sample, experiment.analysis
+    expected = basis = None
+    if settings is not None:
+        model = PhysicalModel(experiment, config, settings.count_mode)
+        counts = np.maximum(model.counts_at(settings, list(sample.materials.values())), 1e-30)
+        expected = np.log(counts[0] / counts[1:])
+        basis = _basis(experiment, model, settings) if options.decompose else None
+    return Scope(
+        sample.contrast, list(sample.materials), options.regions, options.region_columns, expected, basis
+    )
+
+
+def _basis(experiment: Experiment, model: PhysicalModel, settings: Settings) -> Basis | None:
+    """None where a density is unknown, or where the two bins cannot tell the materials apart."""
+    layers = [experiment.sample.materials[name] for name in experiment.sample.contrast]
+    if not all(layer.density_g_cm3 for layer in layers):
+        return None
+    photons, kernel, dead_time = model.weights(settings.voltage_kv, (settings.low_kev, settings.high_kev))
+    counts = photons[:, None] * np.column_stack([kernel[:, 0] - kernel[:, 1], kernel[:, 1]])
+    busy = photons * dead_time * settings.current_ua
+    lit = photons > 1e-7 * photons.max()
+    per_g_cm2 = [
+        layer.absorbance_spectrum() / (layer.density_g_cm3 * layer.thickness_mm / 10) for layer in layers
+    ]
+    basis = Basis(
+        experiment.sample.contrast, np.array(per_g_cm2)[:, lit], counts[lit], busy[lit], model.container[lit]
+    )
+    return basis if basis.separable else None
+
+
+def analyze_stacks(
+    flats: Iterable[Frames],
+    samples: Iterable[Frames],
+    scope: Scope,
+    config: InstrumentConfig | None,
+    *,
+    reject: bool,
+    test: tuple[Frames, float] | None = None,
+) -> Analysis:
+    """Analyse raw frames. `test` is a short flat and its share of the exposure, to find pixels that wrap."""
+    flat = average(_checked(flats), reject)
+    check_regions(scope.regions, flat.mean.shape, "regions")
+    known = known_defects(flat.mean.shape, config)
+    if test is not None and config is not None:
+        flag(known, would_wrap(*test, config.detector.max_count), Flag.OVERFLOW)
+    sample = average(_checked(samples, flat.mean.shape), flat.screened, flat.mean)
+    return analyze_counts(flat, sample, scope, known, reject)
+
+
+def _checked(frames: Iterable[Frames], shape: tuple[int, ...] | None = None) -> Iterator[Frames]:
+    for frame in frames:
+        if frame.ndim != 3 or len(frame) != 2 or frame.dtype != np.uint16:
+            raise InputError(f"a frame must be uint16 (2, rows, columns), not {frame.dtype} {frame.shape}")
+        if frame.shape != (shape := shape or frame.shape):
+            raise InputError(f"a frame has {frame.shape[1:]} pixels, but the first flat has {shape[1:]}")
+        yield np.ascontiguousarray(frame)

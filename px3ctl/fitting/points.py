@@ -1,0 +1,85 @@
+"""A point: flats and sample frames at one set of settings, averaged."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from px3ctl.config.experiment import Experiment, Region
+from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.settings import Settings
+from px3ctl.fitting.expectation import scope_of
+from px3ctl.imaging.analysis import locate
+from px3ctl.imaging.counter_errors import Singles
+from px3ctl.imaging.defects import Mask
+from px3ctl.physics.grid import Floats
+
+
+@dataclass(frozen=True)
+class Point:
+    settings: Settings
+    flat_frames: int
+    sample_frames: int
+    """Zero for a point that needs only the open beam."""
+
+    def beam_time_s(self, readout_s: float) -> float:
+        return (self.flat_frames + self.sample_frames) * (self.settings.exposure_s + readout_s)
+
+
+@dataclass(frozen=True)
+class MeasuredPoint:
+    point: Point
+    actual: Settings
+    flat: Singles
+    sample: Singles
+    """Mean counts (bin, row, column); NaN where no count was accepted."""
+    level: Floats
+    gamma: Floats
+    """Per bin: the flats' mean count in the middle of the detector, and their noise over Poisson's."""
+
+
+ReadPoint = Callable[[int], MeasuredPoint]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the materials and the open beam are, as found at the first point."""
+
+    mask: Mask
+    regions: dict[str, Region]
+    open_columns: NDArray[np.bool_]
+    warnings: list[str]
+
+    @classmethod
+    def find(
+        cls, first: MeasuredPoint, mask: Mask, experiment: Experiment, config: InstrumentConfig
+    ) -> Layout:
+        scope = scope_of(experiment, config, first.actual)
+        regions, profile, warnings = locate(first.flat, first.sample, mask, scope)
+        open_columns = profile.open_columns if profile else np.zeros(mask.shape[1], dtype=bool)
+        if not open_columns.any():
+            warnings.append("source drift is unknown: no open beam is in view, or it changed by over 15 %")
+        return cls(mask, regions, open_columns, warnings)
+
+    def pixels(self, point: MeasuredPoint, name: str) -> tuple[Singles, Singles]:
+        """Flat and sample counts (bin, pixel) in a material's region."""
+        index = self.regions[name].index
+        usable = self.mask[index] == 0
+        return point.flat[:, *index][:, usable], point.sample[:, *index][:, usable]
+
+    def means(self, point: MeasuredPoint, name: str) -> Floats:
+        """Mean (flat, sample) × bin counts in a material's region."""
+        counts = np.array(self.pixels(point, name))
+        return np.asarray(counts[..., np.isfinite(counts).all(axis=(0, 1))].mean(axis=-1, dtype=float))
+
+    def drift(self, point: MeasuredPoint) -> float:
+        """The relative change of the open beam from the flats to the sample frames; 0 if unknown."""
+        flat, sample = (image[:, :, self.open_columns].sum(axis=0) for image in (point.flat, point.sample))
+        usable = (self.mask[:, self.open_columns] == 0) & np.isfinite(flat + sample)
+        before, after = (float(image.sum(where=usable, dtype=float)) for image in (flat, sample))
+        return (
+            after / before - 1 if before > 100_000 else 0.0
+        )  # fewer counts would add noise, not remove drift

@@ -1,0 +1,157 @@
+"""Averaging frames as they arrive, in constant memory, leaving out corrupted counts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from px3ctl.errors import InputError
+from px3ctl.imaging.counter_errors import (
+    SIGMAS,
+    Frames,
+    Indices,
+    NeighbourTest,
+    Singles,
+    dispersion,
+    stabilised,
+)
+
+_REFERENCE_FRAMES = 5
+_MAX_DISPERSION = 3.0
+"""Past this Gamma the noise is far from Poisson's, and its tail cannot be told from errors."""
+
+
+@dataclass(frozen=True)
+class Average:
+    """Arrays have the shape (bin, row, column)."""
+
+    mean: Singles
+    """Of the accepted counts; NaN where there is none."""
+    raw_mean: Singles
+    """Of all counts."""
+    variance: Singles
+    """Of one accepted count, from frame to frame; NaN with fewer than two."""
+    accepted: NDArray[np.int32]
+    median_is_zero: NDArray[np.bool_]
+    frames: int
+    screened: bool
+    """Whether counter errors were looked for."""
+
+    @property
+    def rejected_share(self) -> float:
+        return 1 - float(self.accepted.mean()) / self.frames
+
+
+class Averager:
+    """With three frames or more, a count is held against the median of the first few. With fewer,
+    against its neighbours, for which `flat` gives the pixels' gains.
+    """
+
+    def __init__(self, reject: bool = True, flat: Singles | None = None) -> None:
+        self._reject, self._flat = reject, flat
+        self._waiting: list[Frames] = []
+        self._frames = 0
+
+    def add(self, frame: Frames) -> None:
+        if self._frames:
+            self._accumulate(frame, self._far_from_reference(frame))
+            return
+        self._waiting.append(frame)
+        if len(self._waiting) == _REFERENCE_FRAMES:
+            self._start()
+
+    def result(self) -> Average:
+        if not self._frames:
+            self._start()
+        accepted = self._frames - self._rejected
+        with np.errstate(all="ignore"):
+            count = accepted.astype(np.float32)
+            shift = self._sum / count
+            variance = np.where(accepted > 1, (self._squares - self._sum * shift) / (count - 1), np.nan)
+        return Average(
+            self._reference + shift,
+            self._reference + (self._sum + self._rejected_sum) / self._frames,
+            variance,
+            accepted,
+            2 * self._zeros > self._frames,
+            self._frames,
+            self._reject,
+        )
+
+    def _start(self) -> None:
+        frames, self._waiting = self._waiting, []
+        if not frames:
+            raise InputError("there are no frames to average")
+        shape = frames[0].shape
+        # Sums are of differences from the reference, which single precision holds exactly.
+        self._reference = (
+            _median(frames).astype(np.float32) if len(frames) > 2 else np.zeros(shape, np.float32)
+        )
+        self._sum, self._squares, self._rejected_sum = np.zeros((3, *shape), np.float32)
+        self._rejected, self._zeros = np.zeros((2, *shape), np.int32)
+        if self._reject and len(frames) > 1:
+            stride = max(shape[1] // 16, 1)
+            self._spread = dispersion(stabilised(frames[0][:, ::stride]) - stabilised(frames[1][:, ::stride]))
+            self._reject = bool(self._spread.max() <= _MAX_DISPERSION)
+        self._scale = np.zeros((len(frames[0]), 1, 1))
+        if not self._reject or len(frames) > 2:
+            errors = [self._far_from_reference(frame) for frame in frames]
+        elif len(frames) == 2:
+            errors = NeighbourTest(shape, self._flat).in_pair(frames[0], frames[1], self._spread)
+        else:
+            errors = [NeighbourTest(shape, self._flat).outliers(frames[0])]
+        for frame, bad in zip(frames, errors, strict=True):
+            self._accumulate(frame, bad)
+
+    def _far_from_reference(self, frame: Frames) -> Indices:
+        if not self._reject:
+            return np.empty(0, np.intp)
+        # Follow the source's drift, so that it is not mistaken for errors.
+        reference, sampled = (
+            array[:, :: max(frame.shape[1] // 16, 1), ::3] for array in (self._reference, frame)
+        )
+        sane = sampled <= 2 * reference + 50
+        level, new_level = (
+            (array * sane).mean(axis=(1, 2), keepdims=True) + 1e-3 for array in (reference, sampled)
+        )
+        scale = new_level / level
+        if not self._scale.all() or (np.abs(scale - self._scale) * np.sqrt(level) > 0.3).any():
+            self._scale = scale
+            centre = stabilised(self._reference * scale.astype(np.float32))
+            self._lowest, self._highest = (
+                np.clip(np.maximum(centre + sign * SIGMAS * self._spread, 0) ** 2 / 4, 0, 65535).astype(
+                    np.uint16
+                )
+                for sign in (-1, 1)
+            )
+        return np.flatnonzero((frame < self._lowest) | (frame > self._highest))
+
+    def _accumulate(self, frame: Frames, bad: Indices) -> None:
+        difference = frame - self._reference
+        self._rejected_sum.reshape(-1)[bad] += difference.take(bad)
+        self._rejected.reshape(-1)[bad] += 1
+        difference.put(bad, 0)
+        self._sum += difference
+        difference *= difference
+        self._squares += difference
+        self._zeros += frame == 0
+        self._frames += 1
+
+
+def average(frames: Iterable[Frames], reject: bool = True, flat: Singles | None = None) -> Average:
+    averager = Averager(reject, flat)
+    for frame in frames:
+        averager.add(frame)
+    return averager.result()
+
+
+def _median(frames: list[Frames]) -> Frames:
+    """Of the first five frames, or three. Minima and maxima are far faster than sorting."""
+    a, b, c = frames[:3]
+    if len(frames) >= 5:
+        d, e = frames[3:5]
+        a, b = np.maximum(np.minimum(a, b), np.minimum(d, e)), np.minimum(np.maximum(a, b), np.maximum(d, e))
+    return np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))

@@ -1,0 +1,89 @@
+"""Which pixels not to trust, and why."""
+
+from __future__ import annotations
+
+import enum
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import median_filter
+
+from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.imaging.average import Average
+from px3ctl.imaging.counter_errors import SIGMAS, Singles
+
+Mask = NDArray[np.uint8]
+
+_MIN_LEVEL = 5  # counts; in an emptier bin a good pixel's median can be zero
+_MIN_FRAMES_FOR_VARIANCE = 8
+
+
+class Flag(enum.IntFlag):
+    """The bits of a mask. Flagged pixels are left out of every region's statistics."""
+
+    DEAD = 1
+    HOT_OR_WEAK = 2
+    UNSTABLE = 4
+    OVERFLOW = 8
+    LISTED = 16
+    """In the calibration's defect map."""
+    SEAM = 32
+    """Shown in the images, since the flat corrects its gain, but its noise is not typical."""
+    NO_COUNTS = 64
+    """A bin counted nothing or lost all its counts to rejection. Images that need no such bin keep it."""
+
+
+DEFECTIVE = int(Flag.DEAD | Flag.HOT_OR_WEAK | Flag.UNSTABLE | Flag.OVERFLOW | Flag.LISTED)
+
+
+def flag(mask: Mask, where: NDArray[np.bool_] | np.bool_, reason: Flag) -> None:
+    mask[where] |= np.uint8(reason)
+
+
+def known_defects(shape: tuple[int, ...], config: InstrumentConfig | None) -> Mask:
+    """What the instrument's description says, if it describes images of this shape."""
+    mask = np.zeros(shape[-2:], np.uint8)
+    if config is not None and config.detector.frame_shape[1:] == mask.shape:
+        mask[:, config.detector.seam_columns] = Flag.SEAM
+        if config.calibration and config.calibration.defects:
+            rows, columns = np.array(config.calibration.defects).T
+            mask[rows, columns] |= np.uint8(Flag.LISTED)
+    return mask
+
+
+def find_defects(flat: Average) -> Mask:
+    mask = np.zeros(flat.mean.shape[1:], np.uint8)
+    mean = np.nan_to_num(flat.mean)
+    lit = np.median(mean[:, ::4, ::4], axis=(1, 2)) >= _MIN_LEVEL
+    dead = flat.median_is_zero[lit].any(axis=0)
+    flag(mask, dead, Flag.DEAD)
+    if lit.any():
+        flag(mask, _unlike_its_surroundings(flat.mean.sum(axis=0)) & ~dead, Flag.HOT_OR_WEAK)
+    flag(mask, unstable(flat), Flag.UNSTABLE)
+    return mask
+
+
+def unstable(frames: Average) -> NDArray[np.bool_]:
+    """Pixels that disagree with themselves from frame to frame."""
+    n = frames.frames
+    found = (2 * frames.accepted <= n) if n > 2 else np.zeros(frames.mean.shape, dtype=bool)
+    if frames.screened and n >= _MIN_FRAMES_FOR_VARIANCE:
+        found |= 4 * frames.accepted < 3 * n
+        with np.errstate(all="ignore"):
+            fano = np.nan_to_num(frames.variance / np.maximum(frames.mean, _MIN_LEVEL))
+        typical = np.maximum(np.median(fano[:, ::4, ::4], axis=(1, 2), keepdims=True), 1)
+        spread = np.sqrt(2 / (9 * (n - 1)))  # of the cube root of a chi-square (Wilson and Hilferty)
+        found |= fano > typical * (1 + SIGMAS * spread) ** 3
+    return np.asarray(found.any(axis=0))
+
+
+def _unlike_its_surroundings(image: Singles) -> NDArray[np.bool_]:
+    """More than twice or under half the beam's smooth profile, unless noise alone goes that far."""
+    logs = np.log(np.maximum(np.nan_to_num(image), 0.01))
+    logs -= median_filter(np.median(logs[:: max(len(logs) // 32, 1)], axis=0), 15, mode="mirror")
+    logs -= median_filter(np.median(logs[:, :: max(logs.shape[1] // 64, 1)], axis=1), 15, mode="mirror")[
+        :, None
+    ]
+    np.abs(logs, out=logs)
+    limit = max(np.log(2), SIGMAS * 1.4826 * np.median(logs[::4, ::4]))
+    return np.asarray((logs > limit) & ~np.isnan(image))
