@@ -68,6 +68,11 @@ class Session:
         return self._actual
 
     @property
+    def requested(self) -> Settings:
+        """The settings last applied, as they were asked for."""
+        return self._requested or self.settings
+
+    @property
     def beam_is_on(self) -> bool:
         return self._on_since is not None
 
@@ -80,13 +85,23 @@ class Session:
     def beam_time_s(self) -> float:
         return self._beam_time_s + (0.0 if self._on_since is None else self._clock.now() - self._on_since)
 
+    @contextmanager
+    def watched(self, monitor: Monitor) -> Iterator[None]:
+        """Report to `monitor` inside the block, where it has a callback or a cancel event of its own."""
+        outer = self._monitor
+        self._monitor = Monitor(monitor.progress or outer.progress, monitor.cancel or outer.cancel)
+        try:
+            yield
+        finally:
+            self._monitor = outer
+
     def apply(self, settings: Settings) -> Settings:
         """Check and apply a plan or settings, wait until they hold, and return them as read back."""
         self.config.check(settings)
         self._monitor.check()
         previous, self._requested, self._actual = self._requested, None, None
         if settings.count_mode != self._detector.count_mode:
-            with self._beam_paused():
+            with termination_raises(), self._beam_paused():
                 self._source.beam_off()  # autocalibration needs darkness, whoever left the beam on
                 self._detector.prepare(settings.count_mode)
         self._expect(self._detector.frame_timeout_s)
@@ -219,7 +234,7 @@ class Session:
         No counter can wrap in 1 ms. Where that hints at a well-filled counter, a longer test decides.
         """
         self._require_beam()
-        wanted = self._requested or self.settings
+        wanted = self.requested
         depth = self.config.detector.max_count
         shots: list[Shot] = []
 

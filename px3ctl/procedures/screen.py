@@ -1,0 +1,73 @@
+"""Threshold screening: measure the CNR over a grid of settings."""
+
+from __future__ import annotations
+
+import logging
+
+from px3ctl.errors import InputError, suggest
+from px3ctl.fitting import adaptive
+from px3ctl.fitting.grid import Grid, check_screenable
+from px3ctl.fitting.points import Layout
+from px3ctl.fitting.screening import Screening
+from px3ctl.procedures.job import Job
+from px3ctl.procedures.points import PointTaker, estimate_points, stored_progress
+from px3ctl.storage.layout import Header
+from px3ctl.storage.runfile import RunFile
+
+log = logging.getLogger(__name__)
+
+STRATEGIES = ("exhaustive", "adaptive")
+
+
+def take_screening(job: Job, strategy: str, keep_raw: bool) -> None:
+    if strategy not in STRATEGIES:
+        raise InputError(
+            f"strategy: {strategy!r} is not one of {', '.join(STRATEGIES)}{suggest(strategy, STRATEGIES)}"
+        )
+    check_screenable(job.experiment)
+    options = {"strategy": strategy, "keep_raw": keep_raw}
+    optimum = job.plan(options)
+    if job.resume and RunFile(job.file).state == "complete":
+        log.warning("%s is complete; there is nothing to resume", job.file)
+        return
+    grid = Grid(job.experiment, job.config)
+    # The model's optimum goes first: the defects and the regions are found there.
+    visited = [grid.predicted_best]
+    design = adaptive.design(grid) if strategy == "adaptive" else None
+    if design is None:
+        visited += [index for index in range(len(grid.points)) if index != grid.predicted_best]
+    points = [grid.points[index] for index in visited] + (design.windows if design else [])
+    planned = points + points[:1] * (design.direct if design else 0)
+
+    frames = sum(point.flat_frames + point.sample_frames for point in planned) if keep_raw else 0
+    header = Header("screen", job.experiment, job.config, optimum, job.seed, options, frames, len(planned))
+    currents = [point.settings.current_ua for point in grid.points]
+    what = (
+        f"{strategy} screening of {len(grid.points)} threshold pairs at "
+        f"{', '.join(map(str, grid.voltages))} kV, "
+        f"up to {max(currents)} µA"
+    )
+    estimate = estimate_points(job, what, planned, keep_raw, 2 if design else 1)
+    progress = int(stored_progress(job, len(planned)).sum())
+    with job.acquiring(header, estimate, points[0].settings, restarts_at=progress) as (session, recorder):
+        taker = PointTaker(job, session, recorder, keep_raw)
+        taker.measure(points)
+        layout = Layout.find(taker.read(0), taker.mask, job.experiment, job.config)
+        if not layout.regions:
+            raise InputError(f"{job.file}: {layout.warnings[0]}; the points are kept, so add --resume then")
+        stored = {index: position for position, index in enumerate(visited)}
+        estimates = None
+        if design:
+            estimates = adaptive.estimate(grid, layout, range(1, len(points)), taker.read)
+            chosen = adaptive.choose(grid, estimates, design.direct)
+            stored |= dict(zip(chosen, taker.measure([grid.points[index] for index in chosen]), strict=True))
+        times = recorder.stop_clock()
+        summary, arrays = Screening(grid, layout, stored, taker.read).results(estimates)
+        full_s = sum(point.beam_time_s(job.config.detector.readout_s) for point in grid.points)
+        summary["warnings"] += optimum.warnings
+        summary |= {
+            "strategy": strategy,
+            "exhaustive_beam_time_s": full_s,
+            "simulated": job.config.is_simulated,
+        }
+        recorder.finish(summary | times, arrays)

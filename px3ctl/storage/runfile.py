@@ -1,0 +1,172 @@
+"""Reading a run file."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from px3ctl.config.experiment import Experiment
+from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.schema import validate
+from px3ctl.errors import InputError
+from px3ctl.planning.plan import Maps, Optimum, Plan
+from px3ctl.storage import layout
+
+
+def plan_from_dict(data: dict[str, Any]) -> Plan:
+    return Plan(**{**data, "cnr": math.nan if data["cnr"] is None else data["cnr"]})
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """An HDF5 file for reading, with its faults as InputError."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        raise InputError(f"{path}: not an HDF5 file, or cut short ({error})") from None
+    with file:
+        try:
+            yield file
+        except (OSError, KeyError, RuntimeError) as error:
+            raise InputError(f"{path}: damaged or incomplete ({error})") from None
+
+
+class RunFile:
+    """A file that px3ctl wrote, finished or not. It is opened for each access and never changed."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.file = Path(path)
+        with open_hdf5(self.file) as file:
+            if file.attrs.get("format") != layout.FORMAT:
+                raise InputError(f"{self.file}: not a px3ctl run file")
+            self.format_version = int(file.attrs["format_version"])
+            if self.format_version != layout.FORMAT_VERSION:
+                raise InputError(
+                    f"{self.file}: format version {self.format_version} is "
+                    "not known to this px3ctl; upgrade it"
+                )
+            self.title: str = file["entry/title"][()].decode()
+            self.started: str = file["entry/start_time"][()].decode()
+            record = file["entry/px3ctl"]
+            self.procedure: str = record["procedure"][()].decode()
+            self.simulated = bool(record["simulated"][()])
+            self.seed = int(record["seed"][()])
+            self.versions: dict[str, str] = json.loads(record["versions"][()])
+            self.options: dict[str, Any] = json.loads(record["options"][()])
+
+    @property
+    def state(self) -> str:
+        """complete, failed, interrupted, or acquiring (which is also what a killed run says)."""
+        return self._text("px3ctl/state")
+
+    @property
+    def error(self) -> str:
+        return self._text("px3ctl/error")
+
+    @cached_property
+    def experiment(self) -> Experiment | None:
+        data = json.loads(self._text("px3ctl/experiment"))
+        return validate(Experiment, data, str(self.file)) if data else None
+
+    @cached_property
+    def instrument(self) -> InstrumentConfig | None:
+        data = json.loads(self._text("px3ctl/instrument"))
+        return validate(InstrumentConfig, data, str(self.file)) if data else None
+
+    @cached_property
+    def optimum(self) -> Optimum | None:
+        """What the optimiser found before the acquisition, maps included."""
+        data = json.loads(self._text("px3ctl/optimum"))
+        if not data:
+            return None
+        maps = None
+        if axes := self._group("prediction"):
+            maps = Maps(
+                axes["voltage_kv"], axes["threshold_kev"], self._group("prediction/cnr"), axes["verdict"]
+            )
+        plans = [
+            {name: plan_from_dict(plan) for name, plan in data[key].items()}
+            for key in ("by_modality", "alternatives")
+        ]
+        tolerance = {name: (down, up) for name, (down, up) in data["tolerance_kev"].items()}
+        return Optimum(
+            plan_from_dict(data["best"]),
+            plans[0],
+            plans[1],
+            tolerance,
+            warnings=tuple(data["warnings"]),
+            maps=maps,
+        )
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The results, as the command's --json prints them; empty unless the state is complete."""
+        return dict(json.loads(self._text("results/summary"))) if self.state == "complete" else {}
+
+    @property
+    def plan(self) -> Plan | None:
+        """The plan carried out; of a screening, the best one measured."""
+        data = self.summary.get("best")
+        if data:
+            return plan_from_dict(data)
+        return self.optimum.best if self.optimum else None
+
+    @property
+    def images(self) -> dict[str, NDArray[np.float32]]:
+        return self.arrays("images")
+
+    def arrays(self, group: str = "") -> dict[str, NDArray[Any]]:
+        """The arrays in /entry/results, or in one of its groups."""
+        return self._group(f"results/{group}") if self.state == "complete" else {}
+
+    @property
+    def table(self) -> dict[str, NDArray[Any]]:
+        """One row for each stored frame: its slot, kind, whether it is good, and the actual settings."""
+        columns = self._group("frames") or {name: np.empty(0, int) for name in layout.COLUMNS}
+        filled = np.flatnonzero(columns["kind"])
+        table = {name: values[filled] for name, values in columns.items()}
+        return table | {
+            "slot": filled,
+            "kind": np.array(layout.KINDS)[table["kind"]],
+            "good": table["good"] > 0,
+        }
+
+    def frames(self, kind: str, step: int | None = None) -> NDArray[np.uint16]:
+        """The good frames of a kind (flat, sample or test), as (frame, bin, row, column)."""
+        frames = list(self.iter_frames(kind, step))
+        shape = self.instrument.detector.frame_shape if self.instrument else (2, 0, 0)
+        return np.stack(frames) if frames else np.empty((0, *shape), np.uint16)
+
+    def iter_frames(self, kind: str, step: int | None = None) -> Iterator[NDArray[np.uint16]]:
+        """The same one at a time, for files larger than memory."""
+        if kind not in layout.KINDS[1:]:
+            raise InputError(f"{kind!r} is not a kind of frame ({', '.join(layout.KINDS[1:])})")
+        table = self.table
+        wanted = (table["kind"] == kind) & table["good"] & (step is None or table["step"] == step)
+        return self.read_slots(table["slot"][wanted])
+
+    def read_slots(self, slots: NDArray[np.intp]) -> Iterator[NDArray[np.uint16]]:
+        """The frames in the given slots of `table`, good or not."""
+        with open_hdf5(self.file) as file:
+            for slot in slots:
+                yield file[layout.DATA][slot]
+
+    def _text(self, name: str) -> str:
+        with open_hdf5(self.file) as file:
+            return str(file["entry"][name][()].decode(errors="replace"))
+
+    def _group(self, name: str) -> dict[str, NDArray[Any]]:
+        with open_hdf5(self.file) as file:
+            items = file["entry"].get(name, {}).items()
+            return {k: v[()] for k, v in items if isinstance(v, h5py.Dataset) and v.dtype.kind in "fiub"}
