@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from px3ctl.cli import operate
-from px3ctl.cli.common import app, run_app
+import importlib
 
-__all__ = ["main"]
+from px3ctl.cli.common import run_app
+
+# Importing a module registers its commands, in the order that --help lists them.
+for _module in ("plan", "acquire", "analyze", "operate"):
+    importlib.import_module(f"px3ctl.cli.{_module}")
 
 
 def main() -> None:

@@ -1,0 +1,1 @@
+"""Speed, memory and validation figures. Run `python -m benchmarks --help` in a checkout."""

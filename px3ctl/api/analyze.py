@@ -1,0 +1,230 @@
+"""Analysis of data already taken."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from px3ctl.api.runs import Run, export, open_run
+from px3ctl.config.experiment import Experiment, ExperimentLike, Region, check_regions, load_experiment
+from px3ctl.config.instrument import InstrumentLike, load_instrument
+from px3ctl.config.schema import Name, Section, validate
+from px3ctl.config.settings import Settings
+from px3ctl.errors import InputError, suggest
+from px3ctl.fitting.expectation import analyze_stacks, scope_of
+from px3ctl.imaging import analysis
+from px3ctl.physics.modalities import MODALITIES
+from px3ctl.procedures.radiograph import analyze_run, summarize
+from px3ctl.report import text
+from px3ctl.storage import importers
+from px3ctl.storage.layout import Header
+from px3ctl.storage.output import check_output
+from px3ctl.storage.recorder import recording
+
+Regions = Mapping[str, str] | None
+"""By name, as "R0:R1,C0:C1"."""
+Contrast = tuple[str, str] | None
+Files = str | Path | Sequence[str | Path]
+
+_UNNAMED = "object 1", "object 2"
+_OUTPUTS = [
+    "analyze.h5",
+    "analyze.html",
+    *(f"{name}.tif" for name in (*MODALITIES, "density_1", "density_2")),
+]
+
+
+@dataclass(frozen=True)
+class Analysis(analysis.Analysis):
+    """Images, regions and measured CNR."""
+
+    simulated: bool = field(default=False, kw_only=True)
+
+    def __str__(self) -> str:
+        data = self.to_dict()
+        size = "{} rows × {} columns".format(*self.mask.shape) + (" (simulated)" if self.simulated else "")
+        return text.as_text([("Images", size), *text.analysis_facts(data)], text.cnr_table(data))
+
+    def _repr_html_(self) -> str:
+        from px3ctl.report.document import image_sections
+        from px3ctl.report.page import Section, render
+
+        data = self.to_dict()
+        sections = [Section("", facts=text.analysis_facts(data), tables=[text.cnr_table(data)])]
+        sections += image_sections(data, self.images, self.density_maps.values())
+        return render("Analysis", sections, self.warnings, simulated=self.simulated, page=False)
+
+
+class _Chosen(Section):
+    regions: dict[Name, Region]
+
+
+def _selection(
+    regions: Regions, contrast: Contrast, experiment: Experiment | None
+) -> tuple[dict[str, Region], tuple[str, str]]:
+    """The regions, none if they are to be found, and the two of them to compare."""
+    given = validate(_Chosen, {"regions": dict(regions or {})}, "").regions
+    given = given or (experiment.analysis.regions if experiment else {})
+    names = list(given or (experiment.sample.materials if experiment else _UNNAMED))
+    if len(names) < 2:
+        raise InputError("regions: a CNR needs two")
+    own = experiment and set(experiment.sample.contrast) <= set(names)
+    pair = contrast or (experiment.sample.contrast if experiment and own else (names[0], names[1]))
+    for name in pair:
+        if name not in names:
+            raise InputError(f"contrast: {name!r} is not one of {', '.join(names)}{suggest(name, names)}")
+    if pair[0] == pair[1]:
+        raise InputError("contrast: needs two different names")
+    return given, (pair[0], pair[1])
+
+
+def _save(out: str | Path | None, header: Header, summary: dict[str, Any], result: analysis.Analysis) -> None:
+    from px3ctl.report.document import write_report
+
+    if out is not None:
+        path = Path(out) / _OUTPUTS[0]
+        with recording(path, header) as recorder:
+            recorder.finish(
+                {"analysis": result.to_dict(), "warnings": result.warnings, **summary}, result.arrays()
+            )
+        write_report(Run(path))
+        export(path, out)
+
+
+def analyze(
+    run: str | Path | Run,
+    *,
+    regions: Regions = None,
+    contrast: Contrast = None,
+    reject_counter_errors: bool | None = None,
+    out: str | Path | None = None,
+) -> Analysis:
+    """Recompute a run's images and CNR from its raw frames. The run file is left as it is.
+
+    With `out`, also write analyze.h5, analyze.html and the images as TIFF there.
+    """
+    source = open_run(run)
+    experiment = source.experiment
+    if experiment is None:
+        raise InputError(f"{source.file}: holds no raw frames")
+    if out is not None:
+        check_output(Path(out), _OUTPUTS)
+    if reject_counter_errors is not None:
+        experiment = experiment.replace(analysis={"reject_counter_errors": reject_counter_errors})
+    given, pair = _selection(regions, contrast, experiment)
+    result = analyze_run(source, experiment, regions=given, contrast=pair)
+    # The prediction is for the experiment's own pair only.
+    summary = summarize(source, experiment, result) if set(pair) == set(experiment.sample.contrast) else {}
+    header = Header("analyze", experiment, source.instrument, source.optimum, source.seed)
+    _save(out, header, summary | {"source": source.file.name}, result)
+    return Analysis(**vars(result), simulated=source.simulated)
+
+
+def analyze_frames(
+    flats: Iterable[NDArray[np.uint16]],
+    frames: Iterable[NDArray[np.uint16]],
+    *,
+    experiment: ExperimentLike | None = None,
+    instrument: InstrumentLike | None = None,
+    settings: Settings | None = None,
+    regions: Regions = None,
+    contrast: Contrast = None,
+    reject_counter_errors: bool | None = None,
+) -> Analysis:
+    """Analyse flats and sample frames, each a series of arrays (bin, row, column).
+
+    The instrument adds its seam and known defects. With the experiment and the settings too, the
+    objects found are matched to the materials, and the images are decomposed.
+    """
+    loaded = None if experiment is None else load_experiment(experiment)
+    config = None if instrument is None else load_instrument(instrument)
+    given, pair = _selection(regions, contrast, loaded)
+    scope = analysis.Scope(pair, list(_UNNAMED), given)
+    if loaded is not None:
+        scope = scope_of(loaded, config or load_instrument(), settings if config else None)
+    if reject_counter_errors is None:
+        reject_counter_errors = loaded is None or loaded.analysis.reject_counter_errors
+    result = analyze_stacks(
+        flats, frames, replace(scope, regions=given, contrast=pair), config, reject=reject_counter_errors
+    )
+    return Analysis(**vars(result), simulated=bool(config and config.is_simulated))
+
+
+def analyze_files(
+    *,
+    low: Files = (),
+    high: Files = (),
+    frames: Files = (),
+    flat_low: Files = (),
+    flat_high: Files = (),
+    flats: Files = (),
+    linear: bool = False,
+    experiment: ExperimentLike | None = None,
+    regions: Regions = None,
+    contrast: Contrast = None,
+    reject_counter_errors: bool | None = None,
+    raw_shape: tuple[int, int] = importers.VENDOR_SHAPE,
+    raw_header: int | None = None,
+    pixel_um: float | None = None,
+    out: str | Path | None = None,
+) -> Analysis:
+    """Analyse TIFF, areaDetector HDF5 or raw files: one set per bin, or `frames` and `flats` with both.
+
+    With `linear`, the images are attenuation already and need no flats.
+    """
+    sample_files, flat_files = (
+        _either(low, high, frames, ("low", "high", "frames")),
+        _either(flat_low, flat_high, flats, ("flat-low", "flat-high", "flats")),
+    )
+    if not any(sample_files):
+        raise InputError("nothing to analyse: give a run file, --low and --high, or --frames")
+    if linear == any(flat_files):
+        raise InputError(
+            "--linear images take no flats"
+            if linear
+            else "counts need flats (--flat-low and --flat-high, or --flats); "
+            "for attenuation images add --linear"
+        )
+    if min(raw_shape) < 1 or (raw_header or 0) < 0 or not (pixel_um is None or 1e-3 <= pixel_um < math.inf):
+        raise InputError("--raw-shape and --pixel-um must be positive, and --raw-header not negative")
+    if out is not None:
+        check_output(Path(out), _OUTPUTS)
+    raw = importers.RawFormat(raw_shape, raw_header)
+    loaded = None if experiment is None else load_experiment(experiment)
+    if linear:
+        given, pair = _selection(regions, contrast, loaded)
+        images = importers.mean_attenuation(*sample_files, raw)
+        check_regions(given, images.shape, "regions")
+        result = Analysis(**vars(analysis.analyze_attenuation(images, pair, given)))
+        result = result if given else replace(result, warnings=("no CNR: give two regions with --roi",))
+    else:
+        stacks = (importers.count_frames(*files, raw) for files in (flat_files, sample_files))
+        result = analyze_frames(
+            *stacks,
+            experiment=loaded,
+            regions=regions,
+            contrast=contrast,
+            reject_counter_errors=reject_counter_errors,
+        )
+    names = [path.name for group in sample_files for path in group]
+    source = ", ".join(names[:4]) + (", …" if names[4:] else "")
+    _save(out, Header("analyze", loaded, None), {"source": source, "pixel_um": pixel_um}, result)
+    return result
+
+
+def _either(
+    low: Files, high: Files, both: Files, names: tuple[str, str, str]
+) -> tuple[list[Path], list[Path], list[Path]]:
+    a, b, c = (
+        [Path(name) for name in ([files] if isinstance(files, str | Path) else files)]
+        for files in (low, high, both)
+    )
+    if bool(a) != bool(b) or (a and c):
+        raise InputError("give --{} and --{} together, or --{} alone".format(*names))
+    return a, b, c

@@ -1,0 +1,119 @@
+"""Planning, which needs no device."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from px3ctl.config.experiment import Experiment, ExperimentLike, load_experiment
+from px3ctl.config.instrument import InstrumentLike, load_instrument
+from px3ctl.physics.modalities import MODALITIES
+from px3ctl.planning import plan
+from px3ctl.planning import sweep as sweeping
+from px3ctl.planning.optimizer import find_optimum
+from px3ctl.procedures.monitor import Monitor, Progress
+from px3ctl.report import text
+from px3ctl.storage.output import check_output, write_csv, write_text
+
+
+@dataclass(frozen=True)
+class Optimum(plan.Optimum):
+    """The best plan, the best of each modality, and the full CNR maps."""
+
+    experiment: Experiment = field(kw_only=True, repr=False)
+
+    def __str__(self) -> str:
+        return text.as_text(text.optimum_facts(self), text.plans_table(self))
+
+    def _repr_html_(self, page: bool = False) -> str:
+        from px3ctl.report.page import render
+        from px3ctl.report.planning import optimum_sections
+
+        sections = optimum_sections(self, self.experiment)
+        return render(f"Plan: {self.experiment.sample.name}", sections, self.warnings, page=page)
+
+
+@dataclass(frozen=True)
+class Sweep(sweeping.Sweep):
+    """The best plans as one quantity varies."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "vary": self.quantity,
+            "values": self.values,
+            "cnr": {name: self.cnr(name) for name in MODALITIES},
+            "best": [best and asdict(best) for best in self.best],
+            "crossovers": [asdict(crossover) for crossover in self.crossovers],
+        }
+
+    def __str__(self) -> str:
+        return text.as_text(*text.sweep_facts(self))
+
+    def _repr_html_(self, page: bool = False) -> str:
+        from px3ctl.report.page import render
+        from px3ctl.report.planning import sweep_sections
+
+        return render(f"Sweep: {self.experiment.sample.name}", sweep_sections(self), page=page)
+
+
+def optimize(
+    experiment: ExperimentLike,
+    *,
+    instrument: InstrumentLike = "sim",
+    out: str | Path | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    cancel: threading.Event | None = None,
+) -> Optimum:
+    """Find the settings with the best CNR. With `out`, also write optimize.html there."""
+    loaded, config, monitor = (
+        load_experiment(experiment),
+        load_instrument(instrument),
+        Monitor(progress, cancel),
+    )
+    if out is not None:
+        check_output(Path(out), ["optimize.html"])
+    found = find_optimum(loaded, config, lambda done, total: monitor.report("voltages", done, total))
+    optimum = Optimum(**vars(found), experiment=loaded)
+    if out is not None:
+        write_text(Path(out) / "optimize.html", optimum._repr_html_(page=True))
+    return optimum
+
+
+def sweep(
+    experiment: ExperimentLike,
+    vary: str,
+    values: Sequence[float],
+    *,
+    instrument: InstrumentLike = "sim",
+    out: str | Path | None = None,
+    progress: Callable[[Progress], None] | None = None,
+    cancel: threading.Event | None = None,
+) -> Sweep:
+    """Optimise at each value of MATERIAL.COMPONENT (g/cm³) or MATERIAL.thickness_mm.
+
+    With `out`, also write sweep.html and sweep.csv there.
+    """
+    loaded, config, monitor = (
+        load_experiment(experiment),
+        load_instrument(instrument),
+        Monitor(progress, cancel),
+    )
+    if out is not None:
+        check_output(Path(out), ["sweep.html", "sweep.csv"])
+    found = sweeping.run_sweep(
+        loaded, config, vary, values, lambda done, total: monitor.report("values", done, total)
+    )
+    result = Sweep(**vars(found))
+    if out is not None:
+        columns = ["modality", "voltage_kv", "current_ua", "exposure_s", "low_kev", "high_kev", "cnr"]
+        rows = (
+            [value, *(getattr(best, column) for column in columns)]
+            for value, plans in zip(result.values, result.plans, strict=True)
+            for best in plans.values()
+        )
+        write_csv(Path(out) / "sweep.csv", ["value", *columns], rows)
+        write_text(Path(out) / "sweep.html", result._repr_html_(page=True))
+    return result

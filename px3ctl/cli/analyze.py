@@ -1,0 +1,132 @@
+"""Commands for data already taken."""
+
+from __future__ import annotations
+
+import glob
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import px3ctl
+from px3ctl.cli.common import JsonOption, app, progress_bars, show
+from px3ctl.cli.results import OutOption, ReportOption, present
+from px3ctl.errors import InputError
+
+
+def _files(what: str) -> Any:
+    return typer.Option(metavar="FILES", help=f"{what} Repeat it, or quote a pattern.")
+
+
+def _expand(patterns: list[str] | None) -> list[str]:
+    """Patterns become names in numerical order, so that 10 follows 9."""
+    names = []
+    for pattern in patterns or []:
+        matches = [] if Path(pattern).exists() else glob.glob(pattern)  # noqa: PTH207  (may be absolute)
+        names += sorted(
+            matches, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(12), name)
+        ) or [pattern]
+    return names
+
+
+def _regions(options: list[str] | None) -> dict[str, str]:
+    regions: dict[str, str] = {}
+    for option in options or []:
+        name, _, region = (part.strip() for part in option.rpartition("="))
+        if not name or name in regions:
+            raise InputError(f"--roi {option}: needs the form NAME=R0:R1,C0:C1, with a name of its own")
+        regions[name] = region
+    return regions
+
+
+@app.command()
+def analyze(
+    run: Annotated[
+        Path | None, typer.Argument(metavar="[RUN_FILE]", help="A file written by run or scan.")
+    ] = None,
+    low: Annotated[list[str] | None, _files("Sample images of bin 1.")] = None,
+    high: Annotated[list[str] | None, _files("Sample images of bin 2.")] = None,
+    frames: Annotated[list[str] | None, _files("Sample images of both bins in turn.")] = None,
+    flat_low: Annotated[list[str] | None, _files("Flats of bin 1.")] = None,
+    flat_high: Annotated[list[str] | None, _files("Flats of bin 2.")] = None,
+    flats: Annotated[list[str] | None, _files("Flats of both bins in turn.")] = None,
+    linear: Annotated[
+        bool, typer.Option("--linear", help="The images are attenuation: no flats, no logarithm.")
+    ] = False,
+    roi: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=R0:R1,C0:C1", help="A region. Give two or more.")
+    ] = None,
+    contrast: Annotated[
+        tuple[str, str] | None, typer.Option(metavar="NAME NAME", help="The two regions to compare.")
+    ] = None,
+    reject: Annotated[
+        bool | None, typer.Option("--reject/--no-reject", help="Leave out counter errors, or not.")
+    ] = None,
+    experiment: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Names and regions for imported images.")
+    ] = None,
+    raw_shape: Annotated[
+        tuple[int, int], typer.Option(metavar="LINES VALUES", help="The shape of a raw image.")
+    ] = (1024, 402),
+    raw_header: Annotated[
+        int | None, typer.Option(metavar="BYTES", help="Before each raw image; 0 or 24 by default.")
+    ] = None,
+    pixel_um: Annotated[
+        float | None, typer.Option(help="Pixel size of imported images, for the TIFF files.")
+    ] = None,
+    out: ReportOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Compute images and CNR from a run file or images."""
+    groups = {
+        "low": low,
+        "high": high,
+        "frames": frames,
+        "flat_low": flat_low,
+        "flat_high": flat_high,
+        "flats": flats,
+    }
+    shared: dict[str, Any] = {
+        "regions": _regions(roi),
+        "contrast": contrast,
+        "reject_counter_errors": reject,
+        "out": out,
+    }
+    if run is None:
+        shared |= {name: _expand(patterns) for name, patterns in groups.items()}
+        result = px3ctl.analyze_files(
+            linear=linear,
+            experiment=experiment,
+            raw_shape=raw_shape,
+            raw_header=raw_header,
+            pixel_um=pixel_um,
+            **shared,
+        )
+    elif any(groups.values()) or linear or experiment or pixel_um:
+        raise InputError(
+            f"{run}: a run file takes no options for imported images; quote patterns with a * in them"
+        )
+    else:
+        result = px3ctl.analyze(run, **shared)
+    data = (
+        result.to_dict()
+        | {"simulated": result.simulated}
+        | ({"file": str(out / "analyze.h5")} if out else {})
+    )
+    present(data, str(result), result.warnings, out and out / "analyze.html", as_json)
+
+
+@app.command()
+def export(
+    run: Annotated[Path, typer.Argument(metavar="RUN_FILE")],
+    out: OutOption,
+    kind: Annotated[
+        str, typer.Option("--format", metavar="NAME", help="tiff, or for a scan nxtomo.")
+    ] = "tiff",
+    as_json: JsonOption = False,
+) -> None:
+    """Write images as TIFF, or a scan as NXtomo."""
+    with progress_bars() as progress:
+        paths = [str(path) for path in px3ctl.export(run, out, kind, progress=progress)]
+    show({"files": paths}, "\n".join(paths), as_json)

@@ -1,0 +1,105 @@
+"""The HTML report of a run file."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from numpy.typing import NDArray
+
+from px3ctl.config.calibration import Calibration
+from px3ctl.physics.modalities import MODALITIES
+from px3ctl.report import text
+from px3ctl.report.calibration import calibration_sections
+from px3ctl.report.page import Section, render
+from px3ctl.report.planning import optimum_sections
+from px3ctl.report.plots import image_figure
+from px3ctl.report.screening import ScreeningReport
+from px3ctl.storage.output import write_text
+from px3ctl.storage.runfile import RunFile
+
+_TITLES = {
+    "run": "Run",
+    "scan": "Scan",
+    "screen": "Screening",
+    "calibrate": "Calibration",
+    "analyze": "Analysis",
+}
+
+
+def image_sections(
+    analysis: dict[str, Any], images: Mapping[str, NDArray[Any]], densities: Any
+) -> list[Section]:
+    titled = {
+        f"{name}: {modality.description}": images[name]
+        for name, modality in MODALITIES.items()
+        if name in images
+    }
+    masked = ", ".join(
+        f"{count} {reason.replace('_', ' ')}" for reason, count in analysis["masked_pixels"].items() if count
+    )
+    note = f"Masked pixels are red. Left out of the regions: {masked or 'no pixel'}."
+    if weights := analysis["weights"].get("WEIGHTED"):
+        note += (
+            " WEIGHTED = " + " ".join(f"{weight:+.3g} {channel}" for channel, weight in weights.items()) + "."
+        )
+    sections = [Section("Images", note, figures=[partial(image_figure, titled, analysis["regions"])])]
+    if analysis["density_materials"]:
+        maps = {
+            f"{name[:40]}, g/cm²": image
+            for name, image in zip(analysis["density_materials"], densities, strict=True)
+        }
+        note = (
+            "The projected density of each contrast material, solvent included. "
+            "Other matter appears as a mix of the two."
+        )
+        tables = [text.density_table(analysis)] if analysis["regions"] else []
+        sections.append(
+            Section("Decomposition", note, tables=tables, figures=[partial(image_figure, maps, {})])
+        )
+    return sections
+
+
+def run_html(run: RunFile, *, page: bool = True) -> str:
+    summary, experiment = run.summary, run.experiment
+    facts, tables = text.run_facts(run)
+    sections = [Section("", facts=facts, tables=tables)]
+    if "analysis" in summary:
+        sections += image_sections(summary["analysis"], run.images, run.arrays().get("density_g_cm2"))
+        if run.optimum and experiment:
+            sections += optimum_sections(run.optimum, experiment)
+    elif "calibration" in summary:
+        sections += calibration_sections(Calibration.model_validate(summary["calibration"]))
+    elif summary and experiment:
+        sections += ScreeningReport(run, experiment).sections()
+    record = [
+        ("File", f"{run.file.name}, format version {run.format_version}, started {run.started}"),
+        *([("Analysed", summary["source"])] if "source" in summary else []),
+        *(
+            [("Instrument", run.instrument.name + (f", seed {run.seed}" if run.simulated else ""))]
+            if run.instrument
+            else []
+        ),
+        *(
+            [("Actual settings", ", ".join(f"{k} {v:.5g}" for k, v in summary["actual"].items()))]
+            if "actual" in summary
+            else []
+        ),
+        ("Versions", ", ".join(f"{name} {version}" for name, version in run.versions.items())),
+    ]
+    sections.append(Section("Record", facts=record))
+    return render(
+        f"{_TITLES[run.procedure]}: {run.title}",
+        sections,
+        summary.get("warnings", ()),
+        simulated=run.simulated,
+        page=page,
+    )
+
+
+def write_report(run: RunFile) -> None:
+    """The HTML report beside the run file, and for a screening the CSV."""
+    write_text(run.file.with_suffix(".html"), run_html(run))
+    if run.procedure == "screen" and run.experiment:
+        ScreeningReport(run, run.experiment).write_csv(run.file.with_suffix(".csv"))

@@ -1,0 +1,65 @@
+"""Self-contained HTML from sections of facts, tables and figures."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib.resources import files
+
+import jinja2
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from px3ctl.report.text import Facts, Table
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    note: str = ""
+    facts: Facts = field(default_factory=list)
+    tables: Sequence[Table] = ()
+    figures: Sequence[Callable[[], Figure]] = ()
+    """Drawn one at a time, to keep memory low."""
+
+
+@contextmanager
+def style() -> Iterator[None]:
+    """Users' names are plain text in plots, whatever dollars or scripts they hold."""
+    settings = {
+        "text.parse_math": False,
+        "text.usetex": False,
+        "font.size": 9,
+        "axes.titlesize": 10,
+        "figure.dpi": 100,
+    }
+    with mpl.rc_context(settings), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout")
+        yield
+
+
+def _png(draw: Callable[[], Figure]) -> str:
+    buffer = io.BytesIO()
+    with style():
+        draw().savefig(buffer, format="png", metadata={"Software": None})
+    return base64.b64encode(buffer.getvalue()).decode()
+
+
+def render(
+    title: str,
+    sections: Sequence[Section],
+    cautions: Sequence[str] = (),
+    *,
+    simulated: bool = False,
+    page: bool = True,
+) -> str:
+    """A whole page, or with `page=False` a fragment for a notebook."""
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string(files("px3ctl.report").joinpath("page.html").read_text("utf-8"))
+    return template.render(
+        title=title, sections=sections, cautions=cautions, simulated=simulated, page=page, png=_png
+    )

@@ -1,0 +1,252 @@
+"""Results as short tables of text, for the terminal and the HTML report alike."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from px3ctl.physics.modalities import MODALITIES
+from px3ctl.planning.plan import Optimum, Plan
+from px3ctl.planning.sweep import Sweep
+from px3ctl.storage.output import describe_time
+from px3ctl.storage.runfile import RunFile, plan_from_dict
+
+Facts = list[tuple[str, str]]
+
+_LIMITS = {
+    "none": "none; current and exposure are as asked",
+    "current": "the tube's highest current",
+    "power": "the tube's power",
+    "count rate": "the detector's count rate",
+    "counter depth": "the counter depth",
+    "exposure": "the longest exposure",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: list[str]
+    rows: list[list[str]]
+
+    def __str__(self) -> str:
+        lines = [self.columns, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def as_text(facts: Facts, *tables: Table) -> str:
+    width = max(len(name) for name, _ in facts)
+    return "\n\n".join(["\n".join(f"{name:{width}}  {value}" for name, value in facts), *map(str, tables)])
+
+
+def number(value: float | None, form: str = ".3f") -> str:
+    return "–" if value is None or not math.isfinite(value) else format(value, form)
+
+
+def _measured(value: float | None, uncertainty: float | None, form: str = ".3f") -> str:
+    return "–" if number(value) == "–" else f"{number(value, form)} ± {number(uncertainty, form)}"
+
+
+def point(plan: Plan | None) -> str:
+    return f"{plan.voltage_kv} kV, {plan.low_kev:g} and {plan.high_kev:g} keV" if plan else "–"
+
+
+def _better(optimum: Optimum) -> Facts:
+    rival = optimum.better
+    if rival is None:
+        return []
+    gain = rival.cnr / optimum.best.cnr - 1
+    return [
+        (
+            "Better",
+            f"{rival.modality} at {point(rival)} would give {gain:.0%} more CNR; see search.modalities",
+        )
+    ]
+
+
+def optimum_facts(optimum: Optimum) -> Facts:
+    plan = optimum.best
+    facts = [
+        ("Plan", plan.describe()),
+        ("Predicted CNR", number(plan.cnr)),
+        (
+            "Frames",
+            f"{plan.flat_frames} flat and {plan.sample_frames} sample, {describe_time(plan.beam_time_s)}",
+        ),
+        ("Binding limit", _LIMITS[plan.limit]),
+    ]
+    if optimum.tolerance_kev:
+        low, high = (
+            " / ".join(
+                f"{sign}{'any' if kev is None else format(kev, '.1f')}"
+                for sign, kev in zip("−+", span, strict=True)
+            )
+            for span in optimum.tolerance_kev.values()
+        )
+        facts.append(("Tolerance", f"low threshold {low} keV, high {high} keV, for a loss of 5 %"))
+    if optimum.filter is not None:
+        tried = "; ".join(f"{name}: {number(cnr)}" for name, cnr in optimum.cnr_by_filter.items())
+        facts.append(("Best filter", f"{optimum.filter} (CNR with {tried})"))
+    return facts + _better(optimum)
+
+
+def plans_table(optimum: Optimum) -> Table:
+    rows = [
+        [
+            name,
+            *(f"{value:g}" for value in (p.voltage_kv, p.current_ua, p.exposure_s, p.low_kev, p.high_kev)),
+            number(p.cnr),
+        ]
+        for name, p in (optimum.by_modality | optimum.alternatives).items()
+    ]
+    return Table(["Modality", "kV", "µA", "s", "Low keV", "High keV", "Predicted CNR"], rows)
+
+
+def analysis_facts(analysis: dict[str, Any]) -> Facts:
+    facts = [("Contrast", " against ".join(analysis["contrast"]))]
+    if analysis["regions"]:
+        facts.append(
+            ("Regions", "  ".join(f"{name}={region}" for name, region in analysis["regions"].items()))
+        )
+    if analysis["rejected_share"] is not None:
+        facts.append(("Rejected", f"{analysis['rejected_share']:.3%} of counts, as counter errors"))
+    return facts
+
+
+def cnr_table(analysis: dict[str, Any], predicted: dict[str, float] | None = None) -> Table:
+    columns = {
+        "Modality": {name: name for name in analysis["measured_cnr"]},
+        "Measured CNR": {
+            name: _measured(cnr, analysis["cnr_uncertainty"][name])
+            for name, cnr in analysis["measured_cnr"].items()
+        },
+        "Predicted": {name: number(cnr) for name, cnr in (predicted or {}).items()},
+        "Without rejection": {name: number(cnr) for name, cnr in analysis["cnr_without_rejection"].items()},
+    }
+    filled = {title: cells for title, cells in columns.items() if cells}
+    return Table(
+        list(filled), [[cells[name] for cells in filled.values()] for name in analysis["measured_cnr"]]
+    )
+
+
+def density_table(analysis: dict[str, Any]) -> Table:
+    rows = [
+        [region, *(_measured(found["value"], found["uncertainty"], ".4f") for found in densities.values())]
+        for region, densities in analysis["density_g_cm2"].items()
+    ]
+    return Table(["Region", *(f"{name}, g/cm²" for name in analysis["density_materials"])], rows)
+
+
+def optima_table(summary: dict[str, Any], modalities: tuple[str, ...] = tuple(MODALITIES)) -> Table:
+    rows = []
+    for optimum in summary["optima"]:
+        measured, predicted = (
+            optimum[side] and plan_from_dict(optimum[side]) for side in ("measured", "predicted")
+        )
+        if measured.modality in modalities:
+            rows.append(
+                [
+                    " / ".join(optimum["materials"]),
+                    measured.modality,
+                    point(measured),
+                    _measured(measured.cnr, optimum["cnr_uncertainty"]),
+                    number(optimum["cnr_unbiased"]),
+                    point(predicted),
+                    number(predicted.cnr if predicted else None),
+                    number(optimum["measured_at_predicted"]),
+                    number(optimum["loss"], ".1%"),
+                ]
+            )
+    titles = ["Measured optimum", "CNR", "Unbiased", "Model's optimum", "Predicted", "Measured there", "Lost"]
+    return Table(["Materials", "Modality", *titles], rows)
+
+
+def calibration_table(calibration: dict[str, Any]) -> Table:
+    noise = calibration["noise"]
+    entries = [
+        ("Flux scale", calibration["flux_scale"], 1),
+        ("Extra aluminium, mm", calibration["extra_aluminium_mm"], 1),
+        ("Threshold offset, keV", calibration["threshold_offset_kev"], 1),
+        ("Resolution (sigma at 35 keV), keV", calibration["resolution_sigma_kev"], 1),
+        ("Dead time, µs", calibration["dead_time_s"], 1e6),
+        *(
+            (f"Amount of {name}, over nominal", fit["scale"], 1)
+            for name, fit in calibration["materials"].items()
+        ),
+        *(
+            (f"Noise {name}", estimate, 1)
+            for name, estimate in (noise["law"] or {"Gamma": noise["gamma"]}).items()
+        ),
+        ("Change of Gamma per 10 keV", noise["energy_trend_per_10_kev"], 1),
+    ]
+    rows = [
+        [name, _measured(found["value"] * unit, found["uncertainty"] * unit)] for name, found, unit in entries
+    ]
+    rows += [
+        ["Reduced chi-square", number(calibration["reduced_chi_square"], ".2f")],
+        ["Defective pixels", str(len(calibration["defects"]))],
+    ]
+    return Table(["Parameter", "Value"], rows)
+
+
+def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
+    """The headline of any run file."""
+    summary = run.summary
+    facts = [("Sample", run.title + (" (simulated)" if run.simulated else ""))]
+    tables = []
+    if not summary:
+        good = int(run.table["good"].sum())
+        return [*facts, ("State", f"{run.state} {run.error}".strip()), ("Good frames", str(good))], []
+    if run.procedure == "screen":
+        best = plan_from_dict(summary["best"])
+        facts += [
+            ("Best measured", best.describe()),
+            (
+                "Measured CNR",
+                f"{_measured(best.cnr, summary['cnr_uncertainty'])} "
+                f"({number(summary['cnr_unbiased'])} unbiased)",
+            ),
+            ("Lost by trusting the model", number(summary["loss"], ".1%")),
+            ("Points", f"{summary['points_measured']} of {summary['points_in_grid']} measured directly"),
+            ("Source drift", number(summary["drift"], "+.1%")),
+        ]
+        tables.append(optima_table(summary, run.experiment.search.modalities if run.experiment else ()))
+    elif run.procedure == "calibrate":
+        tables.append(calibration_table(summary["calibration"]))
+    else:
+        if "plan" in summary and run.optimum:
+            measured = _measured(summary["measured_cnr"], summary["measured_cnr_uncertainty"])
+            facts += [
+                ("Plan", run.optimum.best.describe()),
+                ("CNR", f"{measured} measured, {number(summary['predicted_cnr'])} predicted"),
+                *_better(run.optimum),
+            ]
+        if "projections" in summary:
+            facts.append(("Projections", f"{summary['projections']}; the CNR is that of the first"))
+        facts += analysis_facts(summary["analysis"])
+        tables.append(cnr_table(summary["analysis"], summary.get("predicted_by_modality")))
+    if "beam_time_s" in summary:
+        dry = run.instrument and run.instrument.simulator
+        times = (
+            f"{describe_time(summary['beam_time_s'])} of beam, {describe_time(summary['duration_s'])} in all"
+        )
+        facts.append(("A real one would take" if dry else "Time", times))
+    return facts, tables
+
+
+def sweep_facts(sweep: Sweep) -> tuple[Facts, Table]:
+    facts = [("Varied", f"{sweep.quantity} from {sweep.values[0]:g} to {sweep.values[-1]:g}")]
+    facts += [
+        ("Crossover", f"{found.below} to {found.above} at {found.value:.3g}") for found in sweep.crossovers
+    ]
+    rows = [
+        [
+            f"{value:g}",
+            best.modality if best else "–",
+            point(best),
+            *(number(sweep.cnr(name)[index]) for name in MODALITIES),
+        ]
+        for index, (value, best) in enumerate(zip(sweep.values, sweep.best, strict=True))
+    ]
+    return facts, Table(["Value", "Best", "At", *MODALITIES], rows)
