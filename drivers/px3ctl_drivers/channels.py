@@ -66,18 +66,15 @@ class Channels:
         self._subscriptions: list[Any] = []  # libca calls into these for as long as the context lives
         self._lost = ""
 
-    def open(self, array_bytes: int = 0) -> None:
-        environment = {**os.environ, **self._environment}
-        where = [environment.get(f"EPICS_CA_{name}", "") for name in ("ADDR_LIST", "SERVER_PORT")]
-        limit = environment.get("EPICS_CA_MAX_ARRAY_BYTES", "")
-        limit = str(max(int(limit) if limit.isdigit() else 0, array_bytes + 16384))
-        try:
-            self._resources.enter_context(claim(f"the {self._role} {self.prefix}", f"{self.prefix} {where}"))
-            self._create({**self._environment, "EPICS_CA_MAX_ARRAY_BYTES": limit})
-            self._await_connection()
-        except BaseException:
-            self.close()
-            raise
+    def open(self, *others: Channels, array_bytes: int = 0) -> None:
+        """Connect, together with `others`: all of them or none."""
+        with ExitStack() as undo:
+            for channels in (self, *others):
+                undo.callback(channels.close)
+                channels._search(array_bytes)
+            for channels in (self, *others):
+                channels._await_connection()
+            undo.pop_all()
 
     def close(self) -> None:
         if self._pid != os.getpid():
@@ -185,6 +182,14 @@ class Channels:
         self.check()
         self._lost = f"did not answer for {name} in {self.timeout_s:g} s"
         return CommunicationError(f"the IOC of the {self._role} {self.prefix} {self._lost}; check it")
+
+    def _search(self, array_bytes: int) -> None:
+        environment = {**os.environ, **self._environment}
+        where = [environment.get(f"EPICS_CA_{name}", "") for name in ("ADDR_LIST", "SERVER_PORT")]
+        limit = environment.get("EPICS_CA_MAX_ARRAY_BYTES", "")
+        limit = str(max(int(limit) if limit.isdigit() else 0, array_bytes + 16384))
+        self._resources.enter_context(claim(f"the {self._role} {self.prefix}", f"{self.prefix} {where}"))
+        self._create({**self._environment, "EPICS_CA_MAX_ARRAY_BYTES": limit})
 
     def _create(self, environment: dict[str, str]) -> None:
         # libca takes its settings from the environment, as the context and its first channel are made.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Any, Self
 
 from pydantic import model_validator
@@ -115,15 +115,13 @@ class MotorStage(SampleStage):
         self.timeout_s = options.move_timeout_s
         self._translation = Axis(options.translation, options.tolerance_mm, options)
         self._rotation = Axis(options.rotation, options.tolerance_deg, options) if options.rotation else None
-        self._connections = ExitStack()
 
     def connect(self) -> None:
-        for axis in filter(None, (self._translation, self._rotation)):
-            axis.channels.open()
-            self._connections.callback(axis.channels.close)
+        self._translation.channels.open(*([self._rotation.channels] if self._rotation else []))
 
     def close(self) -> None:
-        self._connections.close()
+        for axis in filter(None, (self._translation, self._rotation)):
+            axis.channels.close()
 
     def diagnose(self) -> list[Check]:
         checks = []

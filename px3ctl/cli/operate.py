@@ -29,7 +29,8 @@ def _load(instrument: str) -> InstrumentConfig:
 
 def _show(config: InstrumentConfig, data: Mapping[str, object], lines: list[str], as_json: bool) -> None:
     # Whoever forgot --instrument must not believe that the real source was meant.
-    label = " (simulated: no real device was touched)" if config.is_simulated else ""
+    untouched = ": no real device was touched" if config.simulator else ""
+    label = f" (simulated{untouched})" if config.is_simulated else ""
     heading = {"instrument": config.name, "simulated": config.is_simulated}
     common.show({**heading, **data}, "\n".join([config.name + label, *lines]), as_json)
 
@@ -120,9 +121,10 @@ def _run_programme(
     config = _load(instrument)
 
     def confirm() -> None:
-        rays = "simulated X-rays" if config.is_simulated else "X-rays"
+        simulated = config.simulator is not None  # `simulated = true` is only a claim, and may be stale
+        rays = "simulated X-rays" if simulated else "X-rays"
         summary = f"The {programme} of {config.name} emits {rays} for {duration}. Ctrl-C stops it."
-        common.confirm_emission(summary, simulated=config.is_simulated, yes=yes)
+        common.confirm_emission(summary, simulated=simulated, yes=yes)
 
     with common.traffic_log(traffic), common.progress_bars() as progress:
         result = operate.run_programme(config, programme, confirm, Monitor(progress))

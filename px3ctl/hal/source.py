@@ -11,7 +11,7 @@ from px3ctl.config.settings import SourceSettings
 from px3ctl.errors import BeamError, DeviceError
 from px3ctl.hal.device import Context, Device
 
-_POLL_S = 0.05
+_POLL_S = 0.025
 _STEADY_S = 0.3
 
 

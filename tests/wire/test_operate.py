@@ -74,9 +74,9 @@ def test_source_commands_need_no_other_device(command):
         code, report, _ = command(rig, "status", "--json")
         assert (code, report["source"]["state"]) == (3, "needs warm-up") and "error" in report["detector"]
         rig.keys["detector"] = {"driver": "not installed"}
-        assert command(rig, "self-test")[0] == 3
+        assert command(rig, "self-test", "--yes")[0] == 3
         for name in ("warm-up", "self-test", "beam-off"):
-            code, report, _ = command(rig, name, "--json")
+            code, report, _ = command(rig, name, "--json", *["--yes"] * (name != "beam-off"))
             assert (code, report["state"], report["emitting"]) == (0, "ready", False)
         assert rig.sent(*EMITTING) == ["WUP", "TSF"]
 
@@ -107,17 +107,16 @@ def test_reset_overload(rig, command):
         (io.StringIO(), ["--yes"], 0, ["TSF"]),
     ],
 )
-def test_a_real_instrument_emits_only_with_consent(command, monkeypatch, stdin, flags, code, sent):
+def test_real_drivers_emit_only_with_consent(command, monkeypatch, stdin, flags, code, sent):
     monkeypatch.setattr(sys, "stdin", stdin)
     with running(speed=10_000) as rig:
-        rig.keys["simulated"] = False
         assert command(rig, "self-test", *flags)[0] == code
         assert rig.sent(*EMITTING) == sent
 
 
 def test_termination_ends_a_warm_up(rig, command, mocker):
     mocker.patch("px3ctl.procedures.monitor.Monitor.report", lambda *_: signal.raise_signal(signal.SIGTERM))
-    code, _, err = command(rig, "warm-up")
+    code, _, err = command(rig, "warm-up", "--yes")
     assert code == 130 and "SIGTERM" in err
     assert rig.sent("WUP") and not rig.tube.emitting
 

@@ -70,7 +70,8 @@ class Link:
                     traffic.debug("%s", problem)
                 if sent and not repeat:
                     break
-            raise CommunicationError(f"the source at {self._address}: {problems[0]}; check the serial line")
+            story = f"{problems[0]}, then {problems[-1]}" if problems[1:] else problems[0]
+            raise CommunicationError(f"the source at {self._address}: {story}; check the serial line")
 
     def numbers(self, query: str) -> list[int]:
         return [int(value) for value in self.ask(query)]

@@ -42,8 +42,7 @@ class PixiradDetector(PhotonCountingDetector):
         self._warned = "OK"
 
     def connect(self) -> None:
-        self._camera.open()
-        self._image.open(array_bytes=4 * self._size)  # enough for a 32-bit waveform
+        self._camera.open(self._image, array_bytes=4 * self._size)  # enough for a 32-bit waveform
         self._bursts = Bursts(self._camera, self._image, self.clock, self.spec.readout_s)
         self.count_mode = self.actual = None
 

@@ -12,7 +12,7 @@ from px3ctl_simulators.wire.servers import Servers
 
 __all__ = ["Servers", "WireInstrument", "build", "serve"]
 
-_SPEED = 20.0
+_SPEED = 10.0  # about as fast as full frames can be drawn
 
 
 @dataclass(kw_only=True)

@@ -8,7 +8,7 @@ import socket
 import struct
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 
 import caproto
 import numpy as np
@@ -29,8 +29,9 @@ class _Record(caproto.ChannelData):  # type: ignore[misc]
     @property
     def number(self) -> Any:
         """The value, with an enumeration as its index."""
-        is_name = isinstance(self, caproto.ChannelEnum) and isinstance(self.value, str)
-        return self.enum_strings.index(self.value) if is_name else self.value
+        value = self.value.item() if isinstance(self.value, np.generic) else self.value
+        is_name = isinstance(self, caproto.ChannelEnum) and isinstance(value, str)
+        return self.enum_strings.index(value) if is_name else value
 
     def check_access(self, hostname: str, username: str) -> Any:
         rights = caproto.AccessRights
@@ -90,7 +91,21 @@ class Records:
             await record.write(value, verify_value=False, **alarm)
 
 
+class _WritesStarted(asyncio.Event):
+    """caproto makes each read wait on a timer for earlier writes. One turn of the loop lets them act."""
+
+    async def wait(self, timeout: float | None = None) -> Literal[True]:
+        if not self.is_set():
+            await asyncio.sleep(0)
+            self.set()
+        return True
+
+
 class _Circuit(server.VirtualCircuit):  # type: ignore[misc]
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.write_event = _WritesStarted()
+
     async def get_from_sub_queue(self, timeout: float | None = None) -> Any:
         # caproto would wait 10 ms for more updates to batch, which a real IOC does not.
         if timeout is not None and self.subscription_queue.empty():

@@ -57,20 +57,20 @@ class Sensor:
             beam, share = self._tube.beam(start, end) if sensitive else (None, 0.0)
             return Conditions(beam, share, self._stage.sample_in, self._stage.angle_deg)
 
-        def draw(conditions: Conditions) -> asyncio.Future[NDArray[np.uint16]]:
-            return asyncio.get_running_loop().run_in_executor(None, self._draw, conditions, settings, start)
+        def begin(conditions: Conditions) -> asyncio.Future[NDArray[np.uint16]]:
+            return asyncio.get_running_loop().run_in_executor(None, self.draw, conditions, settings, start)
 
         # Drawn while the exposure runs, so as to add no time to it; and again if things turn out otherwise.
         foreseen = look()
-        drawing = draw(foreseen)
+        drawing = begin(foreseen)
         if foreseen.beam is not None:
             await self.sleep_until((start + end) / 2)
             self._faults.passing("frame")
         await self.sleep_until(end + self.scene.config.detector.readout_s)
         counts, self.conditions = await drawing, look()
-        return counts if self.conditions == foreseen else await draw(self.conditions)
+        return counts if self.conditions == foreseen else await begin(self.conditions)
 
-    def _draw(self, conditions: Conditions, settings: DetectorSettings, start: float) -> NDArray[np.uint16]:
+    def draw(self, conditions: Conditions, settings: DetectorSettings, start: float) -> NDArray[np.uint16]:
         scene = self.scene
         scene.sample_in, scene.angle_deg = conditions.sample_in, conditions.angle_deg
         counts = scene.expose(conditions.beam, settings, start - self._born, conditions.beam_share)

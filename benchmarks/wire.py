@@ -1,0 +1,150 @@
+"""Whether the drivers keep the simulated instrument waiting."""
+
+from __future__ import annotations
+
+import itertools
+import multiprocessing
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import h5py
+import numpy as np
+
+import px3ctl
+from benchmarks.common import PHANTOM, Row
+from px3ctl.config.instrument import load_instrument
+from px3ctl.config.settings import Settings
+from px3ctl.hal import Clock, Context
+from px3ctl.procedures.job import store
+from px3ctl.storage.layout import Header
+from px3ctl.storage.recorder import recording
+from px3ctl_simulators.wire import Servers
+
+_SETTINGS = Settings(voltage_kv=50, current_ua=200, exposure_s=0.001, low_kev=33.0, high_kev=38.0)
+_FASTEST_HZ = 66
+_READOUT_S = 1 / _FASTEST_HZ - _SETTINGS.exposure_s
+_SPAWN = multiprocessing.get_context("spawn")  # Channel Access does not survive a fork
+
+
+def _serve(speed: float, pipe: Connection) -> None:
+    keys = {"simulator": {"wire": {"speed": speed}}, "detector": {"readout_s": _READOUT_S}}
+    servers = Servers(Context(load_instrument(keys)))
+    # Drawing a frame takes longer than the detector does, so a few drawn in advance are sent in turn.
+    drawn = np.random.default_rng(0).poisson(500, (3, 2, 1024, 402)).astype(np.uint16)
+    lit, dark = itertools.cycle(drawn), np.zeros_like(drawn[0])
+    with (
+        mock.patch.object(servers.sensor, "draw", lambda seen, *_: next(lit) if seen.beam else dark),
+        servers,
+    ):
+        pipe.send(servers.devices(Clock()))
+        pipe.recv()
+
+
+@contextmanager
+def _served(speed: float) -> Iterator[dict[str, Any]]:
+    """An instrument whose IOC is another process, as a real one is."""
+    ours, theirs = _SPAWN.Pipe()
+    process = _SPAWN.Process(target=_serve, args=(speed, theirs), daemon=True)
+    process.start()
+    theirs.close()
+    try:
+        keys = ours.recv()
+        keys["detector"]["readout_s"] = _READOUT_S
+        yield {"simulated": True, **keys}
+    finally:
+        ours.send(None)
+        process.join()
+
+
+def _stream(instrument: dict[str, Any], frames: int) -> tuple[float, int]:
+    """Seconds per frame through the drivers into a run file, and how many frames had to be retaken."""
+    with tempfile.TemporaryDirectory() as folder, px3ctl.connect(instrument) as session:
+        file = Path(folder) / "run.h5"
+        session.apply(_SETTINGS)
+        with recording(file, Header("run", None, session.config, frames=frames)) as recorder, session.beam():
+            before: list[Any] = []
+            session.stream(1, before.append)
+            start = time.perf_counter()
+            session.stream(frames, store(recorder, "flat", 0, 0))
+            seconds = time.perf_counter() - start
+        return seconds / frames, int(px3ctl.open_run(file).table["unique_id"][-1]) - before[
+            0
+        ].unique_id - frames
+
+
+def _bare(options: dict[str, Any], frames: int) -> float:
+    """Seconds to read the waveform and write it to HDF5, with no trigger, check or transposition."""
+    os.environ.update(options["environment"])
+    import epics
+
+    waveform = epics.PV(options["image"] + "ArrayData", auto_monitor=False)
+    size = waveform.get().size
+    with tempfile.TemporaryDirectory() as folder, h5py.File(Path(folder) / "bare.h5", "w") as file:
+        data = file.create_dataset("data", (frames, size), np.int16)
+        start = time.perf_counter()
+        for index in range(frames):
+            data[index] = waveform.get(use_monitor=False)
+        return (time.perf_counter() - start) / frames
+
+
+def channel_access() -> list[Row]:
+    ours, bare = [], []
+    with _served(10_000) as instrument, ProcessPoolExecutor(1, _SPAWN) as plain:
+        for _ in range(5):
+            ours.append(_stream(instrument, 200)[0])
+            bare.append(plain.submit(_bare, instrument["detector"]["options"], 200).result())
+    frames = 10 * _FASTEST_HZ
+    with _served(1) as instrument:
+        period_s, lost = _stream(instrument, frames)
+    ratio, slowness = min(ours) / min(bare), period_s * _FASTEST_HZ
+    return [
+        Row(
+            "Receiving and storing a frame over Channel Access",
+            f"{1000 * min(ours):.1f} ms",
+            f"{1000 * min(bare):.1f} ms (bare pyepics and h5py)",
+            ratio,
+            "at most 1.5 times as long",
+            ratio <= 1.5,
+        ),
+        Row(
+            f"Following the detector for {frames} frames",
+            f"{1 / period_s:.1f} frames/s with the gaps between bursts, {lost} lost",
+            f"{_FASTEST_HZ} frames/s",
+            slowness,
+            "none lost",
+            lost == 0,
+        ),
+    ]
+
+
+def real_time_run() -> list[Row]:
+    """The phantom, from the first setting to beam-off. Autocalibration and test exposures count too."""
+    config = load_instrument({"simulator": {"driver": "sim-wire", "wire": {"speed": 1}}})
+    with tempfile.TemporaryDirectory() as folder:
+        summary = px3ctl.run(PHANTOM, folder, instrument=config).summary
+    plan = summary["plan"]
+    frames = plan["flat_frames"] + plan["sample_frames"]
+    ideal_s = (
+        frames * (plan["exposure_s"] + config.detector.readout_s)
+        + config.source.settle_s
+        + config.stage.move_s
+    )
+    ratio = summary["duration_s"] / ideal_s
+    return [
+        Row(
+            f"A real-time run of {frames} exposures of {plan['exposure_s']:g} s on sim-wire",
+            f"{summary['duration_s']:.2f} s",
+            f"{ideal_s:.2f} s (exposure, readout, settling, motion)",
+            ratio,
+            "at most 3 % longer",
+            ratio <= 1.03,
+        )
+    ]
