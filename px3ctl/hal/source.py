@@ -137,11 +137,12 @@ class XraySource(Device, ABC):
                 )
             self.clock.sleep(_POLL_S)
         # A ramp enters the tolerance before it ends: wait until the output stands still.
-        while not self._at_presets(status) and self.clock.now() < deadline:
-            self.clock.sleep(_STEADY_S)
+        changed = self.clock.now()
+        while not self._at_presets(status) and self.clock.now() < min(changed + _STEADY_S, deadline):
+            self.clock.sleep(_POLL_S)
             previous, status = status, self._emitting_status()
-            if status == previous:
-                break
+            if status != previous:
+                changed = self.clock.now()
         return status
 
     def verify_beam(self) -> SourceStatus:
