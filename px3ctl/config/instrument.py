@@ -60,7 +60,7 @@ class SourceSpec(DeviceSpec):
     filters: tuple[Layer, ...] = ()
     spectra: tuple[SpectrumTable, ...] = ()
     settle_s: NonNegative = 2.0
-    """The usual ramp time, for estimates only."""
+    """The usual ramp time: for estimates, and the wait for a readback that stays one unit off."""
     settle_timeout_s: Positive = 30.0
 
     @model_validator(mode="after")

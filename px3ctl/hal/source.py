@@ -12,7 +12,6 @@ from px3ctl.errors import BeamError, DeviceError
 from px3ctl.hal.device import Context, Device
 
 _POLL_S = 0.025
-_STEADY_S = 0.3
 
 
 class SourceState(enum.Enum):
@@ -137,8 +136,8 @@ class XraySource(Device, ABC):
                 )
             self.clock.sleep(_POLL_S)
         # A ramp enters the tolerance before it ends: wait until the output stands still.
-        changed = self.clock.now()
-        while not self._at_presets(status) and self.clock.now() < min(changed + _STEADY_S, deadline):
+        changed, steady_s = self.clock.now(), self.spec.settle_s
+        while not self._at_presets(status) and self.clock.now() < min(changed + steady_s, deadline):
             self.clock.sleep(_POLL_S)
             previous, status = status, self._emitting_status()
             if status != previous:
