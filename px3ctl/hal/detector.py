@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from contextlib import closing
@@ -21,6 +22,8 @@ class Frame:
     counts: NDArray[np.uint16]
     """Shape (bin, row, column). Bin 0 is the window between the thresholds, bin 1 all above."""
     unique_id: int
+    ended_by_s: float = math.inf
+    """A time on the device's clock by which the exposure had ended, where frames come in batches."""
 
 
 class PhotonCountingDetector(Device, ABC):

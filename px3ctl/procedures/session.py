@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -194,11 +195,14 @@ class Session:
         settings = self.settings
         self._monitor.check()
         self._expect(self._detector.frame_timeout_s)
+        verified_s = -math.inf
         with closing(self._detector.frames(count)) as frames:
             for done, frame in enumerate(frames, 1):
                 shot = Shot(frame.counts, frame.unique_id, self.elapsed_s, settings, self._angle_deg, True)
                 try:
-                    if self.beam_is_on:
+                    # One reading takes half a fast frame's time, and vouches for all that had ended.
+                    if self.beam_is_on and frame.ended_by_s >= verified_s:
+                        verified_s = self._clock.now()
                         self._source.verify_beam()
                 except DeviceError:
                     sink(replace(shot, good=False))

@@ -48,6 +48,10 @@ class Bursts:
         self._count = 0
         self._subscribed = False
 
+    @property
+    def running(self) -> bool:
+        return self._running is not None
+
     def begin(self) -> None:
         """Take over an idle detector, and listen to its arrays."""
         self.finish()
@@ -81,7 +85,7 @@ class Bursts:
         """The ids and arrays of the running burst. Leaves the detector idle, also when it raises Lost."""
         burst = self._running
         if burst is None:
-            raise Lost("another acquisition took its place")
+            raise Lost("no burst was started")
         count = len(burst.ids)
         # Acquire is no guide: it returns to 0 before the plugin has the last array.
         self._wait_for(count, burst.deadline)

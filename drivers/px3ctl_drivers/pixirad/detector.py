@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from collections.abc import Generator, Mapping
 from contextlib import suppress
@@ -26,6 +27,8 @@ _HALF_STEP_KEV = 0.5 / 19.36 + 1e-6  # of the threshold DAC
 _DARK_S = 0.01
 _BIAS_RAMP_S = 10.0
 _TELLING_PIXELS = 64
+_INSPECTION_LASTS_S = 3.0  # before a burst; one always follows it
+_STRIP = 128
 
 
 class PixiradDetector(PhotonCountingDetector):
@@ -40,6 +43,7 @@ class PixiradDetector(PhotonCountingDetector):
         self._exposure_s = 0.0
         self._previous: NDArray[Any] = np.empty(0)
         self._warned = "OK"
+        self._inspected = -math.inf
 
     def connect(self) -> None:
         self._camera.open(self._image, array_bytes=4 * self._size)  # enough for a 32-bit waveform
@@ -70,7 +74,7 @@ class PixiradDetector(PhotonCountingDetector):
         ]
 
     def readings(self) -> dict[str, object]:
-        health = self._camera.read_all(records.HEALTH)
+        health = self._camera.read_all([*records.HEALTH, "HotTemperature_RBV"])
         now = self._camera.read("Model_RBV", "Acquire_RBV", "CountMode_RBV", *records.THRESHOLDS.values())
         temperature = health["TemperatureActual"]
         return {
@@ -122,7 +126,7 @@ class PixiradDetector(PhotonCountingDetector):
         # The IOC stays in calibration until the next array, and gives that array one colour. A frame of
         # one colour ends it cleanly, whether or not the calibration has sent an array of its own.
         for _ in range(self._options.retakes + 1):
-            self._bursts.start(1, self._exposure_s, self._inspect())
+            self._bursts.start(1, self._exposure_s, self._last_id())
             self._bursts.finish()
             if not self._camera.read("AutoCalibrate")["AutoCalibrate"]:
                 return
@@ -176,28 +180,30 @@ class PixiradDetector(PhotonCountingDetector):
         period_s = self._exposure_s + self.spec.readout_s
         longest = min(max(int(self._options.burst_s / period_s), 1), MAX_FRAMES)
         length, failures = longest, 0
-        self._bursts.finish()
-        self._bursts.start(min(length, count), self._exposure_s, self._inspect())
+        bursts = self._bursts
+        bursts.finish()
         while count:
-            arrays = []
+            if not bursts.running:
+                bursts.start(min(length, count), self._exposure_s, self._last_id())
             try:
-                arrays = self._screen(self._bursts.collect())
-                length, failures = min(2 * length, longest), 0
+                arrays, ended_by_s = bursts.collect(), self.clock.now()
+                if count > len(arrays):  # the detector works on while these are checked and stored
+                    bursts.start(min(length, count - len(arrays)), self._exposure_s, arrays[-1][0])
+                self._screen(arrays)
             except Lost as loss:
+                self._inspect()  # which may know a deeper cause
                 length, failures = 1, failures + 1
                 if failures > self._options.retakes:
-                    self._inspect()  # which may know the deeper cause
                     raise FrameError(f"a frame was lost {failures} times running: {loss}") from None
                 log.warning("retaking lost frames: %s", loss)
-            count -= len(arrays)
-            last_id = self._inspect()
-            if count:  # the detector works on while the caller stores these
-                self._bursts.start(min(length, count), self._exposure_s, last_id)
+                continue
+            self._inspect()
+            length, failures, count = min(2 * length, longest), 0, count - len(arrays)
             while arrays:
                 unique_id, array = arrays.pop(0)
-                yield Frame(self._orient(array), unique_id)
+                yield Frame(self._orient(array), unique_id, ended_by_s)
 
-    def _screen(self, arrays: list[tuple[int, NDArray[Any]]]) -> list[tuple[int, NDArray[Any]]]:
+    def _screen(self, arrays: list[tuple[int, NDArray[Any]]]) -> None:
         for _, array in arrays:
             if array.size < self._size:
                 raise Lost(
@@ -209,22 +215,33 @@ class PixiradDetector(PhotonCountingDetector):
         sizes, expected = list(self._image.read(*records.ARRAY_SIZES).values()), self.spec.frame_shape
         if sizes != [expected[1], expected[2], expected[0]]:
             raise Lost(f"the array has dimensions {sizes}; feed the image plugin straight from the camera")
-        return arrays
 
     def _orient(self, array: NDArray[Any]) -> NDArray[np.uint16]:
         """The IOC's first index runs along our rows. Its colour 0 is already the window."""
         counts = array[: self._size].reshape(2, self.spec.columns, self.spec.rows).transpose(0, 2, 1)
         rows, columns = (-1 if flip else 1 for flip in (self._options.flip_rows, self._options.flip_columns))
-        return counts[:, ::rows, ::columns].astype(np.uint16, order="C")
+        counts, frame = counts[:, ::rows, ::columns], np.empty(self.spec.frame_shape, np.uint16)
+        for first in range(
+            0, self.spec.columns, _STRIP
+        ):  # twice as fast as all at once, for the cache's sake
+            frame[:, :, first : first + _STRIP] = counts[:, :, first : first + _STRIP]
+        return frame
 
     def _write(self, values: Mapping[str, float]) -> None:
         if values:
             self._camera.write(values)
             self._written |= {f"{name}_RBV": value for name, value in values.items()}
 
-    def _inspect(self) -> int:
-        """Raise unless the detector is healthy and still set as it was. Returns the id of the last array."""
-        readings = self._camera.read_all({*records.HEALTH, *self._written, "ArrayCounter_RBV"})
+    def _last_id(self) -> int:
+        """The id of the IOC's latest array, from a detector that is fit to take the next."""
+        if time.monotonic() > self._inspected + _INSPECTION_LASTS_S:
+            self._inspect()
+        return int(self._camera.read("ArrayCounter_RBV")["ArrayCounter_RBV"])
+
+    def _inspect(self) -> None:
+        """Raise unless the detector is healthy and still set as it was."""
+        self._inspected = -math.inf
+        readings = self._camera.read_all({*records.HEALTH, *self._written})
         _require(health_checks(readings, self._options))
         if (status := cooling_status(readings)) != self._warned:
             self._warned = status
@@ -237,7 +254,7 @@ class PixiradDetector(PhotonCountingDetector):
                     f"another program changed {self._camera.prefix}{name.removesuffix('_RBV')} "
                     f"from {value:g} to {readings[name].value:g}"
                 )
-        return int(readings["ArrayCounter_RBV"].value)
+        self._inspected = time.monotonic()
 
     def _check_sizes(self) -> list[Check]:
         model, rows, columns = self._camera.read("Model_RBV", "MaxSizeX_RBV", "MaxSizeY_RBV").values()

@@ -157,10 +157,11 @@ class Camera:
     async def _on_acquire(self, value: int) -> None:
         self.writes.append(("Acquire", value))
         if value and not self.camera["Acquire_RBV"]:
+            asked = self._clock.now()
             await self._clear_counters()
             self._idle.clear()
             await self.camera.post("Acquire_RBV", 1)
-            self._sequence = asyncio.create_task(self._acquire())
+            self._sequence = asyncio.create_task(self._acquire(asked))
         elif not value:
             if self._counting and self._sequence is not None:
                 self._sequence.cancel()
@@ -196,7 +197,7 @@ class Camera:
         await self.camera.post("Acquire", 0)
         self._idle.set()
 
-    async def _acquire(self) -> None:
+    async def _acquire(self, asked: float) -> None:
         camera, clock = self.camera, self._clock
         if self._sensor.upset or camera["TriggerMode_RBV"] or "detector-silent" in self._faults:
             return  # no data ever comes
@@ -207,7 +208,7 @@ class Camera:
         mode: Any = _COUNT_MODES[camera["CountMode_RBV"]]
         settings = DetectorSettings(low, high, exposure_s, mode, hit)
         biased = camera["HVMode_RBV"] or (camera["HVState_RBV"] and "stuck-bias" not in self._faults)
-        start = max(clock.now(), self._busy_until)
+        start = max(asked, self._busy_until)
         for left in reversed(range(max(camera["NumImages_RBV"], 1))):
             colours = await self._sensor.expose(settings, start, sensitive=bool(biased) and hit < low < high)
             if not left:
