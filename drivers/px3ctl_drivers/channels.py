@@ -5,11 +5,12 @@ from __future__ import annotations
 import ctypes
 import logging
 import os
+import socket
 import threading
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Annotated, Any, NamedTuple
 
 from epics import ca, dbr
@@ -24,8 +25,9 @@ _INVALID_ALARM = 3
 _POLL_S = 0.002
 _FAILURES = (ca.ChannelAccessException, ca.ChannelAccessGetFailure, ca.CASeverityException)
 _ENVIRONMENT_LOCK = threading.Lock()
-# Takes the place of libca's handler, which prints a page on standard error for each lost connection.
-_IGNORE_EXCEPTION = ctypes.CFUNCTYPE(None)(lambda: None)
+_REPEATER_PORT = 5065
+# Takes the place of libca's handlers, which print a page on standard error for each lost connection.
+_SILENT = ctypes.CFUNCTYPE(ctypes.c_int)(lambda: 0)
 
 
 def _client_variable(name: str) -> str:
@@ -189,7 +191,14 @@ class Channels:
         limit = environment.get("EPICS_CA_MAX_ARRAY_BYTES", "")
         limit = str(max(int(limit) if limit.isdigit() else 0, array_bytes + 16384))
         self._resources.enter_context(claim(f"the {self._role} {self.prefix}", f"{self.prefix} {where}"))
-        self._create({**self._environment, "EPICS_CA_MAX_ARRAY_BYTES": limit})
+        # While its port is taken, libca does not try to start a repeater, and complain that none is
+        # installed. A repeater only speeds up reconnecting, which is never done here.
+        with socket.socket(type=socket.SOCK_DGRAM) as placeholder:
+            with suppress(OSError, ValueError, OverflowError):
+                placeholder.bind(
+                    ("127.0.0.1", int(environment.get("EPICS_CA_REPEATER_PORT", _REPEATER_PORT)))
+                )
+            self._create({**self._environment, "EPICS_CA_MAX_ARRAY_BYTES": limit})
 
     def _create(self, environment: dict[str, str]) -> None:
         # libca takes its settings from the environment, as the context and its first channel are made.
@@ -204,7 +213,8 @@ class Channels:
                 ca.detach_context()
                 ca.context_create()
                 self._context, self._pid, self._lost = ca.current_context(), os.getpid(), ""
-                ca.libca.ca_add_exception_event(_IGNORE_EXCEPTION, None)
+                ca.libca.ca_add_exception_event(_SILENT, None)
+                ca.libca.ca_replace_printf_handler(_SILENT)
                 for name in self._names:
                     self._ids[name] = ca.create_channel(self.prefix + name, callback=self._on_connection)
                 ca.flush_io()

@@ -81,7 +81,7 @@ def status(
     ]
     _show(config, report, lines, as_json)
     if failed := [role for role, readings in report.items() if "error" in readings]:
-        raise DeviceError(f"no status from the {' and the '.join(failed)}")
+        raise DeviceError(f"no status from: {', '.join(failed)}")
 
 
 def _words(value: object) -> str:
@@ -168,7 +168,10 @@ def simulate(
     ] = "sim-wire",
     seed: SeedOption = 0,
 ) -> None:
-    """Serve simulated devices on loopback, and print their instrument file."""
+    """Serve simulated devices on loopback.
+
+    Prints an instrument file for them, and runs until Ctrl-C.
+    """
     from contextlib import suppress
 
     from px3ctl.config.experiment import load_experiment

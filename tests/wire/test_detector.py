@@ -1,6 +1,7 @@
 """The detector driver against each known habit of the IOC, the detector and pyepics."""
 
 import os
+import socket
 import threading
 from contextlib import closing
 from dataclasses import replace
@@ -8,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from px3ctl.errors import BusyError, CommunicationError, DeviceError, FrameError
+from px3ctl.errors import BeamError, BusyError, CommunicationError, DeviceError, FrameError
 from px3ctl.hal import DetectorSettings
 from px3ctl_drivers.channels import Channels, EpicsOptions
 from px3ctl_simulators.scene import quantise_kev
@@ -129,6 +130,18 @@ def test_a_lost_frame_is_retaken_and_nothing_spoilt_gets_through(rig, fault, cap
     assert_true_to_the_sensor(rig, shots)
     # After a missed packet the IOC swaps the colours, under valid ids.
     assert all(shot.counts[0].sum() < shot.counts[1].sum() / 2 for shot in shots)
+
+
+def test_one_reading_of_the_tube_vouches_only_for_frames_that_had_ended(rig):
+    shots = []
+    with rig.session() as session, session.beam():
+        session.apply(replace(SETTINGS, exposure_s=0.035))
+        session.stream(10, shots.append)
+        rig.faults.when("frame", 25, lambda: rig.faults.inject("interlock"))
+        with pytest.raises(BeamError, match="interlock"):
+            session.stream(40, shots.append)
+    assert len(shots) in (11, 21) and not shots[-1].good
+    assert all(shot.good and rig.exposures[shot.unique_id][0].beam_share == 1 for shot in shots[:-1])
 
 
 def test_retakes_are_bounded(rig):
@@ -318,3 +331,13 @@ def test_power_off_is_called_safe_only_when_warm(rig):
         assert not detector.readings()["safe_to_power_off"]
         set_from_panel(rig, Temperature=15.0)
         assert eventually(lambda: detector.readings()["safe_to_power_off"])
+
+
+def test_a_missing_repeater_is_neither_started_nor_complained_of(rig, capfd):
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        free = probe.getsockname()[1]
+    rig.options("detector", environment=rig.servers.environment | {"EPICS_CA_REPEATER_PORT": free})
+    with rig.device("detector") as detector:
+        assert not failures(detector)
+    assert capfd.readouterr().err == ""

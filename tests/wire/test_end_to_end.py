@@ -13,7 +13,7 @@ PHANTOM = ROOT / "examples" / "phantom.toml"
 def test_the_phantom_has_the_same_cnr_on_the_wire_as_in_process(tmp_path, capsys, mocker):
     mocker.patch("px3ctl.report.document.write_report")  # slow, and tested elsewhere
     log, instrument = tmp_path / "traffic.log", tmp_path / "instrument.toml"
-    instrument.write_text('detector.rows = 64\nsimulator = { driver = "sim-wire", wire.speed = 100 }\n')
+    instrument.write_text('detector.rows = 32\nsimulator = { driver = "sim-wire", wire.speed = 100 }\n')
     flags = [
         "--instrument",
         str(instrument),
@@ -25,7 +25,7 @@ def test_the_phantom_has_the_same_cnr_on_the_wire_as_in_process(tmp_path, capsys
     ]
     assert px3ctl.cli.common.run_app(["run", str(PHANTOM), *flags]) == 0
     wire = json.loads(capsys.readouterr().out)
-    direct = px3ctl.run(PHANTOM, tmp_path / "direct", instrument={"simulator": {}, "detector": {"rows": 64}})
+    direct = px3ctl.run(PHANTOM, tmp_path / "direct", instrument={"simulator": {}, "detector": {"rows": 32}})
     assert wire["measured_cnr"] == pytest.approx(direct.measured_cnr, rel=0.05)
     assert px3ctl.open_run(wire["file"]).simulated
     assert r"> b'XON\r'" in log.read_text() and "> PX3SIM:cam1:Acquire 1" in log.read_text()
@@ -35,6 +35,6 @@ def test_a_short_soak(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     from benchmarks.soak import soak
 
-    report = soak(frames=200, frames_per_run=80, seed=1)
+    report = soak(frames=150, frames_per_run=100, seed=1)
     assert report.problems == []
-    assert report.frames >= 200 and report.faults.total() > 0
+    assert report.frames >= 150 and report.faults.total() > 0

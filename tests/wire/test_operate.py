@@ -144,7 +144,7 @@ def test_simulate_serves_another_process_on_loopback_whatever_the_environment(co
     for name in ("EPICS_CAS_INTF_ADDR_LIST", "EPICS_CAS_BEACON_ADDR_LIST", "EPICS_CA_ADDR_LIST"):
         monkeypatch.setenv(name, "127.0.0.2")
     truth, printed = tmp_path / "truth.toml", tmp_path / "printed.toml"
-    truth.write_text('[detector]\nrows = 8\n[simulator.wire]\ntransport = "tcp"\n')
+    truth.write_text("[detector]\nrows = 8\n[simulator]\nflux_scale = 2\n")
     arguments = [
         sys.executable,
         "-m",
@@ -168,6 +168,7 @@ def test_simulate_serves_another_process_on_loopback_whatever_the_environment(co
         finally:
             server.terminate()
         assert server.wait(30) == 0
+    assert not Path(tomllib.loads(printed.read_text())["source"]["options"]["port"]).is_symlink()
 
 
 def test_instrument_files_are_written_as_they_are_read():

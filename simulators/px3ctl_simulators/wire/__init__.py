@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from px3ctl.hal import Clock, Context, Instrument, build_instrument
@@ -39,5 +41,11 @@ def build(context: Context) -> WireInstrument:
 @contextmanager
 def serve(context: Context) -> Iterator[dict[str, dict[str, Any]]]:
     """Serve other programs, and yield the device tables of their instrument file."""
-    with Servers(context) as servers:
-        yield servers.devices(Clock())
+    with Servers(context) as servers, tempfile.TemporaryDirectory(prefix="px3ctl-") as folder:
+        devices = servers.devices(Clock())
+        if "://" not in servers.serial_port:
+            # The file outlives the server, and the system will give this terminal's name to another.
+            link = Path(folder) / "tube"
+            link.symlink_to(servers.serial_port)
+            devices["source"]["options"]["port"] = str(link)
+        yield devices
