@@ -48,6 +48,9 @@ class _Status:
     def exception(self, timeout: float | None = 0.0) -> BaseException | None:
         return self._future.exception(timeout)
 
+    def __repr__(self) -> str:
+        return f"<px3ctl status: {(self.exception() or 'done') if self.done else 'running'}>"
+
     def add_callback(self, callback: Callable[[_Status], None]) -> None:
         self._future.add_done_callback(lambda _: callback(self))
 
@@ -98,8 +101,8 @@ class Tomograph:
     """A detector whose `trigger` takes one frame with X-rays on.
 
     Its axes are `voltage_kv`, `current_ua`, `exposure_s`, `low_kev`, `high_kev`, `angle_deg` and
-    `sample_in` (0 or 1). A reading holds the median count of each bin, the mean in each of `regions`
-    ("R0:R1,C0:C1" by name) and, with `images`, the frame itself.
+    `sample_in` (0 or 1). A reading holds their positions, the median count of each bin, the mean in
+    each of `regions` ("R0:R1,C0:C1" by name) and, with `images`, the frame itself.
     """
 
     parent = None
@@ -162,10 +165,10 @@ class Tomograph:
         return self._submit(expose)
 
     def read(self) -> dict[str, dict[str, Any]]:
-        return _readings(self._values())
+        return _readings(self._values() | self._positions())
 
     def describe(self) -> dict[str, dict[str, Any]]:
-        return _descriptions(self._values(), self._source)
+        return _descriptions(self._values() | self._positions(), self._source)
 
     def read_configuration(self) -> dict[str, dict[str, Any]]:
         return _readings(self._configuration())
@@ -174,7 +177,14 @@ class Tomograph:
         return _descriptions(self._configuration(), self._source)
 
     def _configuration(self) -> dict[str, Any]:
-        return {f"{self.name}_{field}": value for field, value in vars(self._session.settings).items()}
+        settings = self._session.settings
+        return {f"{self.name}_focus": settings.focus, f"{self.name}_count_mode": settings.count_mode}
+
+    def _positions(self) -> dict[str, float]:
+        """A plan reads a scanned axis through its parent."""
+        return {
+            f"{self.name}_{field}": self._position(field) for field in (*_SETTINGS, "angle_deg", "sample_in")
+        }
 
     def _values(self) -> dict[str, Any]:
         values: dict[str, Any] = {f"{self.name}_image": self._frame} if self._images else {}

@@ -60,7 +60,7 @@ def analyze_stacks(
     test: tuple[Frames, float] | None = None,
 ) -> Analysis:
     """Analyse raw frames. `test` is a short flat and its share of the exposure, to find pixels that wrap."""
-    flat = average(_checked(flats), reject)
+    flat = average(_checked(flats))
     check_regions(scope.regions, flat.mean.shape, "regions")
     known = known_defects(flat.mean.shape, config)
     if test is not None and config is not None:

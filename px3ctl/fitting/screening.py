@@ -55,11 +55,13 @@ class Screening:
         # Each material's mean count and flat-corrected sigma: (statistic, material, bin, grid point).
         self.counts = np.full((2, len(self.materials), 2, size), np.nan)
         thresholds = np.array([[point.settings.low_kev, point.settings.high_kev] for point in grid.points])
+        # The model's optimum is judged as the optimiser sees it; the counts, at the thresholds really set.
+        self.predicted = self._predict(thresholds)[0]
         for index, position in stored.items():
             point = read(position)
             thresholds[index] = point.actual.low_kev, point.actual.high_kev
             self._measure(index, point)
-        self.predicted, self.predicted_counts = self._predict(thresholds)
+        self.predicted_counts = self._predict(thresholds)[1]
 
     def _regions(self, point: MeasuredPoint) -> dict[str, Pixels]:
         return {name: Pixels(count_channels(*self.layout.pixels(point, name))) for name in self.materials}
@@ -88,7 +90,7 @@ class Screening:
                     self.scores.halves[half, row, column, index] = measure_cnr(mix, *parts).value
 
     def _predict(self, thresholds: Floats) -> tuple[Floats, Floats]:
-        """At the actual thresholds where a point was measured, else at the requested ones."""
+        """CNR and counts, laid out like the measured ones, for thresholds (grid point, 2)."""
         grid, model = self.grid, self.grid.searcher.model
         experiment = grid.searcher.experiment
         settings = [point.settings for point in grid.points]
@@ -162,9 +164,12 @@ class Screening:
             "loss": np.nan,
         }
         if np.isfinite(predicted).any():
-            # Among equals (ABS does not depend on the high threshold), take one that was measured.
+            # Among equals (ABS does not depend on the high threshold), take one that was measured, and
+            # then the one that serves KES, as the optimiser does.
             tied = predicted >= np.nanmax(predicted) * (1 - 1e-9)
-            column, index = np.unravel_index((tied * (1 + np.isfinite(cnr[columns]))).argmax(), tied.shape)
+            kes = np.nan_to_num(self.predicted[row, _NAMES.index("KES")])
+            preference = 1 + np.isfinite(cnr[columns]) + kes / (kes.max() + 1)
+            column, index = np.unravel_index((tied * preference).argmax(), tied.shape)
             pick = columns[column], int(index)
             result |= {
                 "predicted": self._plan(*pick, self.predicted[row][pick]),

@@ -129,6 +129,8 @@ def analyze_counts(flat: Average, sample: Average, scope: Scope, known: Mask, re
     mask = known | find_defects(flat)
     flag(mask, unstable(sample), Flag.UNSTABLE)
     regions, profile, warnings = locate(flat.mean, sample.mean, mask, scope)
+    if not reject:  # it still served to find the defects and the regions
+        flat, sample = (replace(frames, mean=frames.raw_mean, screened=False) for frames in (flat, sample))
     blank = np.where(mask & DEFECTIVE, np.float32(np.nan), np.float32(1))
     usable = mask == 0
     channels = count_channels(flat.mean * blank, sample.mean)

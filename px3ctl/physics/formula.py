@@ -91,7 +91,7 @@ class _UnknownSymbol(ValueError):
 
 def _advice(text: str, error: _UnknownSymbol) -> str:
     readings = _recased(text.replace(" ", "")) if len(text) <= 12 else []
-    if 0 < len(readings) <= 4:
+    if 0 < len(readings) <= 4 and text.replace(" ", "") not in readings:
         return f"letter case matters; write {' or '.join(readings)}"
     return f"{error}{suggest(text, [*_names().values(), *_ALIASES, *_ELEMENT_NAMES])}"
 

@@ -7,16 +7,26 @@ from collections.abc import Iterator
 from px3ctl.config.calibration import Calibration
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.physics.noise import NoiseLaw
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
+from px3ctl.planning.contrast import Cases
+from px3ctl.planning.model import Model, Pairs
 from px3ctl.planning.plan import Plan
 
 
-def cautions(
-    plan: Plan, experiment: Experiment, config: InstrumentConfig, busy_per_ua: float
-) -> Iterator[str]:
+def cautions(plan: Plan, experiment: Experiment, model: Model, cases: Cases) -> Iterator[str]:
+    config = model.config
+    pairs = Pairs.listed([plan.low_kev], [plan.high_kev])
+    rates = model.rates(plan.voltage_kv, pairs, model.transmissions(cases.layers))
     if plan.high_kev > LINEAR_UP_TO_KEV:
         yield f"the detector is linear only to about {LINEAR_UP_TO_KEV:g} keV; confirm this plan by screening"
-    busy = busy_per_ua * plan.current_ua
+    fewest = rates.counts(plan.current_ua, plan.exposure_s).min()
+    if experiment.search.model == "paper" and fewest < NoiseLaw().ic_wide:
+        yield (
+            f"with only {fewest:.0f} counts in a bin, the paper's noise "
+            "law rewards fewer photons; expose longer"
+        )
+    busy = rates.busy[0] * plan.current_ua
     if busy / (1 + busy) > config.detector.max_dead_fraction + 1e-9:
         yield f"dead time takes {busy / (1 + busy):.0%} of the counts, and pile-up is not modelled"
     tabulated = {table.voltage_kv for table in config.source.spectra}

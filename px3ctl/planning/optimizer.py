@@ -14,7 +14,7 @@ from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.cautions import cautions
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.dose import DoseRule
-from px3ctl.planning.model import Model, Pairs, build_model
+from px3ctl.planning.model import Model, build_model
 from px3ctl.planning.plan import Maps, Optimum, Plan, Verdict
 from px3ctl.planning.predict import predict_cnr, threshold_tolerance
 from px3ctl.planning.search import Searcher
@@ -59,14 +59,12 @@ def _optimum(
     plans: dict[str, Plan], allowed: tuple[str, ...], experiment: Experiment, model: Model, cases: Cases
 ) -> Optimum:
     best = max((plans[name] for name in allowed), key=lambda plan: plan.cnr)
-    pairs = Pairs.listed([best.low_kev], [best.high_kev])
-    busy = model.rates(best.voltage_kv, pairs, model.transmissions([])).busy[0]
     return Optimum(
         best,
         {name: plans[name] for name in allowed},
         {name: plan for name, plan in plans.items() if name not in allowed},
         threshold_tolerance(model, cases, best) if best.cnr > 0 else {},
-        warnings=tuple(cautions(best, experiment, model.config, busy)),
+        warnings=tuple(cautions(best, experiment, model, cases)),
     )
 
 

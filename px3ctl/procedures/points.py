@@ -28,7 +28,7 @@ def stored_progress(job: Job, count: int) -> NDArray[np.uint8]:
     """Per point: 0 not begun, 1 flats taken, 2 finished."""
     if not job.resume:
         return np.zeros(count, np.uint8)
-    with h5py.File(job.file, "r", locking=False) as file:
+    with h5py.File(job.file, "r") as file:
         return np.asarray(file["entry/points/done"][()])
 
 

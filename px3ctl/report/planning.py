@@ -36,7 +36,7 @@ def optimum_sections(optimum: Optimum, experiment: Experiment) -> list[Section]:
 def _maps_figure(optimum: Optimum, maps: Maps, experiment: Experiment) -> Figure:
     plans = optimum.by_modality | optimum.alternatives
     several = maps.voltage_kv.size > 1
-    figure, axes = panels(len(plans) + several, 3, 3.3)
+    figure, axes = panels(len(plans) + several, 3, 3.1)
     for panel_axes, (name, plan) in zip(axes, plans.items(), strict=False):
         values = maps.cnr[name][np.searchsorted(maps.voltage_kv, plan.voltage_kv)]
         panel = MapPanel(

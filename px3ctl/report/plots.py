@@ -11,6 +11,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Rectangle
 from numpy.typing import NDArray
 
@@ -28,7 +29,7 @@ _MARKS = {"predicted": ("+", "#d7191c", 13), "measured": ("o", "black", 10), "di
 def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
     """A figure with `count` axes in rows of the given height."""
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(WIDTH, rows * height), layout="constrained")
+    figure = Figure(figsize=(WIDTH, rows * height), layout=ConstrainedLayoutEngine(wspace=0.08, hspace=0.06))
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
@@ -97,13 +98,14 @@ def draw_map(axes: Axes, panel: MapPanel, threshold_kev: NDArray[Any], edges: Se
         axes.plot(*zip(*points, strict=True), marker, color=colour, mfc=fill, ms=size, mew=1.6, label=label)
     if any(panel.marks.values()):
         legend(axes, loc="lower right", bbox_to_anchor=(1, 0.07), facecolor="#d8dee4", markerscale=0.7)
-    axes.set(title=panel.title, xlabel="low threshold, keV", ylabel="high threshold, keV", aspect="equal")
+    axes.set(title=panel.title, xlabel="low threshold, keV", ylabel="high threshold, keV")
+    axes.locator_params(integer=True, nbins=5, steps=[1, 2, 5, 10])
 
 
 def map_figure(
     maps: Sequence[MapPanel], threshold_kev: NDArray[Any], edges: Sequence[KEdge], columns: int = 3
 ) -> Figure:
-    figure, all_axes = panels(len(maps), columns, 0.85 * WIDTH / columns + 0.2)
+    figure, all_axes = panels(len(maps), columns, 0.78 * WIDTH / columns + 0.2)
     for axes, panel in zip(all_axes, maps, strict=True):
         draw_map(axes, panel, threshold_kev, edges)
     return figure

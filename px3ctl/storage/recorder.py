@@ -70,6 +70,7 @@ class Recorder:
         # The HDF5 library cannot recover from a full disk, so it is never given one.
         check_output(self.path.parent, [], sum(array.nbytes for array in arrays.values()) + 2**20)
         try:
+            # Without locking, since a viewer that has the file open must not cost the results.
             with h5py.File(self.path, "r+", locking=False) as file:
                 layout.write_results(file, summary, arrays)
         except OSError as error:

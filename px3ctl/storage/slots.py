@@ -40,7 +40,7 @@ class Slots:
 
     def __init__(self, path: Path, names: list[str]) -> None:
         self.path = path
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r") as file:
             datasets = {name: file[name] for name in names if name in file}
             self._layout = {
                 name: (data.id.get_offset(), data.shape, data.dtype) for name, data in datasets.items()
