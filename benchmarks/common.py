@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 PHANTOM = Path(__file__).parents[1] / "examples" / "phantom.toml"
@@ -29,3 +32,16 @@ def fastest(*tasks: Callable[[], object], repeats: int = 7) -> list[float]:
             task()
             best[index] = min(best[index], time.perf_counter() - start)
     return best
+
+
+def peak_memory_mb(code: str) -> float:
+    """The peak resident memory of a fresh interpreter that runs `code`. Linux only."""
+    # Not getrusage: its peak includes the parent's at the fork.
+    report = "\nprint(next(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
+    return int(subprocess.check_output([sys.executable, "-c", code + report]).split()[-1]) / 1024
+
+
+def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """As Markdown, each row as soon as it is known."""
+    for line in chain([columns, ["---"] * len(columns)], rows):
+        print("|", " | ".join(map(str, line)), "|", flush=True)

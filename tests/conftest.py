@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from hypothesis import settings
 
 # Channel Access broadcasts unless told not to.
 os.environ.update(
@@ -11,6 +12,8 @@ os.environ.update(
     EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
     EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
 )
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
 # Parallel workers would only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("PX3CTL_CACHE", str(Path(__file__).parents[1] / ".spectrum_cache"))
@@ -22,3 +25,30 @@ def measured_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("PX3CTL_TEST_DATA does not name a folder of measured data")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, and returns its exit code, output and error output."""
+    from px3ctl.cli import run_app
+
+    def call(*arguments):
+        code = run_app([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture
+def small_file(tmp_path):
+    from support import SMALL_TOML
+
+    path = tmp_path / "small.toml"
+    path.write_text(SMALL_TOML)
+    return path
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Drawing takes longer than a small acquisition; tests that do not look at the page skip it."""
+    monkeypatch.setattr("px3ctl.report.document.run_html", lambda run: "")

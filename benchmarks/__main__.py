@@ -1,0 +1,29 @@
+"""Prints each speed and memory figure beside its baseline from the same run."""
+
+import argparse
+
+from benchmarks import local, search, wire
+from benchmarks.common import print_table
+
+GROUPS = {
+    "search": search.warm_search,
+    "cold-search": search.cold_search,
+    "start-up": local.start_up,
+    "frame": local.frame,
+    "rejection": local.rejection,
+    "channel-access": wire.channel_access,
+    "real-time": wire.real_time_run,
+    "length": local.length,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
+    rows = (row for name in parser.parse_args().only for row in GROUPS[name]())
+    print_table(
+        ["Work", "Measured", "Baseline", "Ratio", "Target", "Met"],
+        (
+            [r.work, r.measured, r.baseline, f"{r.ratio:.4g}", r.target, "yes" if r.met else "NO"]
+            for r in rows
+        ),
+    )

@@ -1,0 +1,292 @@
+"""Holds the model, the screening and the calibration against the simulator, at full frame size."""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import px3ctl
+from benchmarks.common import PHANTOM, print_table
+from px3ctl.physics.modalities import MODALITIES
+from px3ctl.physics.noise import NoiseLaw
+from px3ctl.planning.contrast import Cases
+from px3ctl.planning.model import Parameters, PhysicalModel
+from px3ctl.planning.predict import predict_cnr
+from px3ctl_simulators.scene import quantise_kev
+
+ELEMENTS = [
+    "Ag",
+    "Cd",
+    "Sn",
+    "I",
+    "Cs",
+    "Ba",
+    "Ce",
+    "Nd",
+    "Gd",
+    "Dy",
+    "Er",
+    "Yb",
+    "Hf",
+    "Ta",
+    "W",
+    "Pt",
+    "Au",
+]
+WATER = {"thickness_mm": 1.0, "components_g_cm3": {"H2O": 1.0}}
+
+
+def solution(thickness_mm: float = 1.0, **components: float) -> dict[str, Any]:
+    return {"thickness_mm": thickness_mm, "components_g_cm3": {"H2O": 0.95, **components}}
+
+
+def pair(x: dict[str, Any], y: dict[str, Any], **search: Any) -> px3ctl.Experiment:
+    return px3ctl.load_experiment(
+        {"sample": {"contrast": ["x", "y"], "materials": {"x": x, "y": y}}, "search": search}
+    )
+
+
+def measure(
+    experiment: px3ctl.Experiment, plan: px3ctl.Plan, instrument: Any = "sim", seed: int = 0
+) -> tuple[px3ctl.Analysis, px3ctl.Plan]:
+    """The analysis of simulated frames taken at a plan, and the plan with the actual thresholds."""
+    with px3ctl.connect(instrument, experiment, seed=seed) as session:
+        actual = session.apply(plan)
+        with session.beam():
+            stacks = session.flats(plan.flat_frames), session.sample(plan.sample_frames)
+    analysis = px3ctl.analyze_frames(*stacks, experiment=experiment, instrument=instrument, settings=actual)
+    return analysis, replace(plan, **vars(actual))
+
+
+def random_sample(seed: int) -> tuple[px3ctl.Experiment, px3ctl.Plan]:
+    """A random pair and voltage, at the optimum of a random modality, with at least 20 counts in each bin."""
+    rng = np.random.default_rng(seed)
+    while True:
+        first, second = rng.choice(ELEMENTS, 2, replace=False)
+        materials = [
+            solution(rng.uniform(0.6, 1.3), **{name: rng.uniform(0.05, 0.5)}) for name in (first, second)
+        ]
+        search = {
+            "voltage_kv": int(rng.integers(40, 151)),
+            "current_ua": int(rng.integers(10, 66)),
+            "exposure_s": round(10 ** rng.uniform(-1, 0.5), 3),
+            "modalities": str(rng.choice(list(MODALITIES))),
+        }
+        experiment = pair(materials[0], materials[1] if rng.random() < 0.5 else WATER, **search)
+        experiment = experiment.replace(
+            acquisition={"flat_frames": int(rng.integers(1, 11)), "sample_frames": int(rng.integers(1, 4))}
+        )
+        try:
+            plan = px3ctl.optimize(experiment).best
+        except px3ctl.InputError:
+            continue
+        model = PhysicalModel(experiment, px3ctl.load_instrument(), plan.count_mode)
+        if model.counts_at(plan, list(experiment.sample.materials.values())).min() >= 20:
+            return experiment, plan
+
+
+def samples() -> None:
+    count, errors, sigmas, weighted = 60, [], [], []
+    for seed in range(count):
+        experiment, plan = random_sample(seed)
+        analysis, actual = measure(experiment, plan, seed=seed)
+        predicted = predict_cnr(
+            PhysicalModel(experiment, px3ctl.load_instrument(), "NPISUM"), Cases.nominal(experiment), actual
+        )
+        errors.append([analysis.cnr[name].value / predicted[name] - 1 for name in MODALITIES])
+        sigmas.append(
+            [
+                (analysis.cnr[name].value - predicted[name]) / analysis.cnr[name].uncertainty
+                for name in MODALITIES
+            ]
+        )
+        measured = {name: cnr.value for name, cnr in analysis.cnr.items()}
+        weighted.append([cnr["WEIGHTED"] / max(cnr["KES"], cnr["ABS"]) for cnr in (predicted, measured)])
+    error, sigma = np.array(errors), np.array(sigmas)
+    agree = (np.abs(error) <= 0.05) | (np.abs(sigma) <= 3)
+    print_table(
+        ["Modality", "Within 5 % or 3 errors", "Median difference", "RMS difference, in standard errors"],
+        (
+            [
+                name,
+                f"{agree[:, i].sum()} of {count}",
+                f"{np.median(error[:, i]):+.1%}",
+                f"{np.sqrt(np.mean(sigma[:, i] ** 2)):.2f}",
+            ]
+            for i, name in enumerate(MODALITIES)
+        ),
+    )
+    for seed in np.flatnonzero(~agree.all(axis=1)):
+        print(f"seed {seed} disagrees: {np.round(error[seed], 3)}, {np.round(sigma[seed], 1)} errors")
+    print(
+        "WEIGHTED over the better of KES and ABS, at least: {:.4f} predicted, {:.4f} measured".format(
+            *np.min(weighted, axis=0)
+        )
+    )
+
+
+def misset(seed: int) -> dict[str, float]:
+    rng = np.random.default_rng(seed)
+    return {
+        "flux_scale": 2 ** rng.uniform(-1, 1),
+        "extra_aluminium_mm": rng.uniform(0, 0.5),
+        "threshold_offset_kev": rng.uniform(-1.5, 1.5),
+        "resolution_sigma_kev": rng.uniform(1.2, 2.5),
+        "dead_time_s": rng.uniform(1e-6, 4e-6),
+    }
+
+
+def share_of_true_best(experiment: px3ctl.Experiment, truth: dict[str, float], plan: px3ctl.Plan) -> float:
+    """The noise-free CNR of a plan on a mis-set instrument, over the best on the experiment's grid."""
+    model = PhysicalModel(experiment, px3ctl.load_instrument(), plan.count_mode, Parameters(**truth))
+
+    def true_cnr(low: float, high: float) -> dict[str, float]:
+        return predict_cnr(
+            model,
+            Cases.nominal(experiment),
+            replace(plan, low_kev=quantise_kev(low), high_kev=quantise_kev(high)),
+        )
+
+    grid = experiment.search.threshold_kev or ()
+    everywhere = [true_cnr(low, high) for low in grid for high in grid if low < high]
+    best = np.nanmax([[cnr[name] for name in experiment.search.modalities] for cnr in everywhere])
+    return float(true_cnr(plan.low_kev, plan.high_kev)[plan.modality] / best)
+
+
+def instruments() -> None:
+    experiment = px3ctl.load_experiment(PHANTOM)
+
+    def rows() -> Iterator[list[str]]:
+        for seed in range(10):
+            truth = misset(seed)
+            options: dict[str, Any] = {"instrument": {"simulator": truth}, "seed": seed}
+            with tempfile.TemporaryDirectory() as out:
+                screening = px3ctl.screen(experiment, out, **options)
+                px3ctl.calibrate(experiment, out, **options)
+                found = px3ctl.load_calibration(Path(out) / "calibration.json")
+                before = px3ctl.run(experiment, Path(out) / "before", **options)
+                options["instrument"]["calibration"] = found
+                after = px3ctl.run(experiment, Path(out) / "after", **options)
+                yield [
+                    "{flux_scale:.2f}, {threshold_offset_kev:+.2f}, {resolution_sigma_kev:.2f}".format(
+                        **truth
+                    ),
+                    f"{share_of_true_best(experiment, truth, screening.plan):.1%}",
+                    f"1/{screening.summary['exhaustive_beam_time_s'] / screening.summary['beam_time_s']:.1f}",
+                    f"{found.flux_scale.value / truth['flux_scale'] - 1:+.1%}",
+                    f"{found.threshold_offset_kev.value - truth['threshold_offset_kev']:+.3f}",
+                    f"{found.resolution_sigma_kev.value / truth['resolution_sigma_kev'] - 1:+.1%}",
+                    *(f"{run.predicted_cnr / run.measured_cnr - 1:+.1%}" for run in (before, after)),
+                ]
+
+    fitted = ["Flux error", "Offset error, keV", "Sigma error", "CNR error before", "After"]
+    print_table(["True flux, offset, sigma", "Adaptive: share of best CNR", "Beam time", *fitted], rows())
+
+
+def noise() -> None:
+    with tempfile.TemporaryDirectory() as out:
+        instrument: dict[str, Any] = {"simulator": {"excess_noise": True}}
+        law = px3ctl.calibrate(PHANTOM, out, instrument=instrument).summary["calibration"]["noise"]["law"]
+        print_table(
+            ["Parameter", "Published", "Fitted"],
+            ([name, value, f"{law[name]['value']:.4g}"] for name, value in vars(NoiseLaw()).items()),
+        )
+        bright = px3ctl.load_experiment(PHANTOM).replace(
+            search={"exposure_s": None, "current_ua": 200, "count_level": 10_000}
+        )
+        run = px3ctl.run(
+            bright, out, instrument=instrument | {"calibration": str(Path(out) / "calibration.json")}
+        )
+        print(f"At 10 000 counts: CNR {run.measured_cnr:.3f} measured, {run.predicted_cnr:.3f} predicted")
+
+
+def counter_errors() -> None:
+    experiment = px3ctl.load_experiment(PHANTOM)
+    plan, config = px3ctl.optimize(experiment).best, px3ctl.load_instrument()
+    with px3ctl.connect(config, experiment) as session:
+        actual = session.apply(plan)
+        with session.beam():
+            clean = [session.flats(50), session.sample(2)]
+    # The same counts with and without the fault, so that only its effect is seen.
+    rng = np.random.default_rng(0)
+    faulty = [
+        np.where(rng.random(s.shape) < 0.004, rng.integers(32767, size=s.shape, dtype=np.uint16), s)
+        for s in clean
+    ]
+    rows = []
+    for frames in (1, 2):
+        good, bad = (
+            px3ctl.analyze_frames(
+                flats, sample[:frames], experiment=experiment, instrument=config, settings=actual
+            )
+            for flats, sample in (clean, faulty)
+        )
+        for name in ("KES", "ABS"):
+            values = good.cnr_without_rejection, good.cnr, bad.cnr_without_rejection, bad.cnr
+            rows.append([frames, name, *(f"{cnr[name].value:.3f}" for cnr in values)])
+    print_table(
+        [
+            "Sample frames",
+            "Modality",
+            "Fault-free",
+            "Fault-free, rejected",
+            "0.4 % corrupted",
+            "Corrupted, rejected",
+        ],
+        rows,
+    )
+    for name in experiment.sample.contrast:
+        layer = experiment.sample.materials[name]
+        print(
+            f"{name}: {bad.density_g_cm2[name][name].value:.4f} g/cm², "
+            f"truly {layer.density_g_cm3 * layer.thickness_mm / 10:.4f}"
+        )
+
+
+def plans() -> None:
+    bone = {"thickness_mm": 1.0, "material": "bone"}
+    cases = {
+        "Barium and iodine capillaries": (solution(BaSO4=0.46, H2O=0.9), solution(KI=0.3, H2O=0.92)),
+        "Iodine, 100 mg/mL, and bone": (solution(I=0.1), bone),
+        "Gadolinium, 80 mg/mL, and iodine, 60 mg/mL": (solution(Gd=0.08), solution(I=0.06)),
+        "Ceria and baria suspensions": (solution(CeO2=0.3), solution(BaO=0.3)),
+        "Silver, 100 mg/mL, and bone": (solution(Ag=0.1), bone),
+    }
+    rows = []
+    for name, materials in cases.items():
+        common = {"max_power_w": 10, "voltage_kv": [40, 50, 60, 80, 100]}
+        paper = px3ctl.optimize(pair(*materials, model="paper", **common)).best
+        own = pair(*materials, modalities=list(MODALITIES), **common)
+        best = px3ctl.optimize(own.replace(search={"time_budget_s": paper.beam_time_s})).best
+        found = [paper, px3ctl.optimize(own).best, best]
+        cnr = [measure(own, plan)[0].cnr[plan.modality].value for plan in found]
+        where = [
+            f"{plan.modality}, {plan.voltage_kv} kV, {plan.low_kev:g}–{plan.high_kev:g} keV"
+            for plan in (paper, best)
+        ]
+        rows.append([name, where[0], f"{cnr[0]:.1f}", f"{cnr[1]:.1f}", where[1], f"{cnr[2]:.1f}"])
+    print_table(
+        ["Sample, 1 mm", "`paper` plan", "CNR", "px3ctl, same frames", "px3ctl's best plan", "CNR"], rows
+    )
+
+
+GROUPS = {
+    "samples": samples,
+    "instruments": instruments,
+    "noise": noise,
+    "counter-errors": counter_errors,
+    "plans": plans,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser("python -m benchmarks.validation", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
+    for group in parser.parse_args().only:
+        GROUPS[group]()
+        print(flush=True)

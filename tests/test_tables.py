@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import px3ctl
+from px3ctl.config.beam import OpenBeam
+from px3ctl.inputs.table import read_table
+from px3ctl.physics.attenuation import absorbance
+from px3ctl.physics.grid import ENERGY_KEV, sum_above
+from px3ctl.physics.response import Response
+from support import pair, phantom, slab
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    values=st.lists(st.integers(0, 10**6), min_size=2, max_size=20),
+    marks=st.sampled_from(
+        [(",", "."), (", ", "."), (";", "."), (";", ","), ("\t", ","), ("\t", "."), ("  ", "."), (" ", ",")]
+    ),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "latin-1"]),
+    newline=st.sampled_from(["\n", "\r\n", "\r"]),
+    title=st.sampled_from(["", "Spectrum at 30°", "# 18.11.2020", "Run 7, 50 kV"]),
+    unit=st.sampled_from(["keV", "eV"]),
+    blank=st.booleans(),
+    descending=st.booleans(),
+)
+def test_a_table_reads_the_same_however_it_is_saved(
+    tmp_path, values, marks, encoding, newline, title, unit, blank, descending
+):
+    delimiter, decimal = marks
+    energies, values = [10.5 + index for index in range(len(values))], [value / 100 for value in values]
+    rows = [
+        delimiter.join(
+            f"{number:.2f}".replace(".", decimal)
+            for number in (energy * (1000 if unit == "eV" else 1), value)
+        )
+        for energy, value in zip(energies, values, strict=True)
+    ]
+    lines = [title, "", f"energy/{unit}{delimiter}fluence", *rows[:: -1 if descending else 1]]
+    path = tmp_path / "table.csv"
+    path.write_bytes((newline + (delimiter + newline) * blank).join(lines).encode(encoding))
+    assert read_table(path) == (pytest.approx(energies), pytest.approx(values))
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(st.binary(max_size=60) | st.text('0123456789.,;\t\n e-"#keV', max_size=60).map(str.encode))
+def test_any_bytes_give_a_table_or_an_error_that_names_the_file(tmp_path, data):
+    path = tmp_path / "table.csv"
+    path.write_bytes(data)
+    try:
+        energies, values = read_table(path)
+    except px3ctl.InputError as error:
+        assert "table.csv" in str(error)
+    else:
+        assert len(energies) == len(values) >= 2
+        assert np.isfinite([energies, values]).all()
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("20;1,250\n30;2,500\n", "line 1: 1,250 is ambiguous"),
+        ("20,5,1,2\n30,5,2,4\n", "4 numbers"),
+        ("20 1\n30 n/a\n40 2\n", "line 2"),
+        ("20 1\n20 2\n", "twice"),
+        ("2000 1\n5000 2\n", "no unit"),
+        ("E/eV y\n20 1\n50 2\n", "header says eV"),
+        ("counts;energy\n20;10\n50;20\n", "second column"),
+        ("title only\n", "0 rows"),
+    ],
+)
+def test_unclear_tables_are_refused(tmp_path, text, cause):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(px3ctl.InputError, match=cause):
+        read_table(tmp_path / "t.csv")
+
+
+def test_a_measured_spectrum_replaces_the_modelled_shape(measured_data):
+    table = {"file": str(measured_data / "ptb-spectra/W_50kV.dat"), "voltage_kv": 50}
+    config = px3ctl.load_instrument({"source": {"spectra": [table]}})
+    above = sum_above(OpenBeam(config).photons(50), [15, 25, 33, 38, 50])
+    assert -np.diff(above) / (above[0] - above[-1]) == pytest.approx([0.493, 0.275, 0.114, 0.118], abs=0.003)
+    assert px3ctl.optimize(phantom(), instrument=config).best.cnr > 1.03 * px3ctl.optimize(phantom()).best.cnr
+
+
+def test_a_detected_spectrum_does_not_go_through_the_response_again():
+    from px3ctl.planning.model import build_model
+
+    edges = np.arange(10, 56, 0.5)
+    counted = -np.diff(OpenBeam(px3ctl.load_instrument()).photons(50) @ Response().kernel(edges))
+    table = {
+        "energy_kev": list(edges[1:] - 0.25),
+        "values": list(counted),
+        "voltage_kv": 50,
+        "kind": "detected",
+    }
+    plan = px3ctl.optimize(phantom()).best
+    own, supplied = (
+        build_model(phantom(), px3ctl.load_instrument(keys)).counts_at(plan, [])
+        for keys in ({}, {"source": {"spectra": [table]}})
+    )
+    assert supplied == pytest.approx(own, rel=2e-3)
+
+
+def test_an_absorbance_curve_stands_in_for_a_formula(tmp_path):
+    np.savetxt(
+        tmp_path / "ki.txt", np.column_stack([ENERGY_KEV, absorbance({"KI": 0.3}, 1)])[50:], header="keV A"
+    )
+    curve = {"thickness_mm": 1, "absorbance": str(tmp_path / "ki.txt")}
+    search = {"voltage_kv": 50, "threshold_kev": {"min": 25, "max": 45}}
+    plans = [px3ctl.optimize(pair(x, slab(BaSO4=0.46), **search)).best for x in (curve, slab(KI=0.3))]
+    assert plans[0].cnr == pytest.approx(plans[1].cnr, rel=1e-3)
