@@ -66,7 +66,8 @@ def test_any_bytes_give_a_table_or_an_error_that_names_the_file(tmp_path, data):
         ("20 1\n20 2\n", "twice"),
         ("2000 1\n5000 2\n", "no unit"),
         ("E/eV y\n20 1\n50 2\n", "header says eV"),
-        ("counts;energy\n20;10\n50;20\n", "second column"),
+        ("E,A\nn/a,1\n20,1.5\n30,2.5\n", "line 2"),
+        ("E;A\n10;1\n#N/A;1\n20;1\n30;2\n", "line 3"),
         ("title only\n", "0 rows"),
     ],
 )
@@ -74,6 +75,16 @@ def test_unclear_tables_are_refused(tmp_path, text, cause):
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(px3ctl.InputError, match=cause):
         read_table(tmp_path / "t.csv")
+
+
+def test_a_column_of_remarks_is_ignored(tmp_path):
+    (tmp_path / "t.csv").write_text("10 , 7 , checked\n20 , 5\n")
+    assert read_table(tmp_path / "t.csv") == ([10, 20], [7, 5])
+
+
+def test_a_header_may_put_energy_second(tmp_path):
+    (tmp_path / "t.csv").write_text("counts per keV,energy (eV)\n7,10000\n5,20000\n")
+    assert read_table(tmp_path / "t.csv") == ([10, 20], [7, 5])
 
 
 def test_a_measured_spectrum_replaces_the_modelled_shape(measured_data):

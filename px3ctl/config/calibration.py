@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from px3ctl.config.layers import Layer
 from px3ctl.config.schema import Section, validate
@@ -96,6 +96,17 @@ class Calibration(Section):
     """(row, column) of each dead, weak, hot or unstable pixel."""
     warnings: tuple[str, ...] = ()
 
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if min(self.flux_scale.value, self.resolution_sigma_kev.value) <= 0 or self.dead_time_s.value < 0:
+            raise ValueError("flux_scale, resolution_sigma_kev and dead_time_s must be positive")
+        rows, columns = self.conditions.shape
+        if not all(0 <= row < rows and 0 <= column < columns for row, column in self.defects):
+            raise ValueError(f"defects: a pixel lies outside the {rows} rows × {columns} columns")
+        if self.noise.law is not None and self.noise.law.keys() != vars(NoiseLaw()).keys():
+            raise ValueError(f"noise.law: needs {', '.join(vars(NoiseLaw()))}")
+        return self
+
 
 def load_calibration(path: str | Path) -> Calibration:
     """Read a calibration file written by this or an earlier release."""
@@ -108,6 +119,6 @@ def load_calibration(path: str | Path) -> Calibration:
         raise InputError(f"{path}: not a px3ctl calibration file")
     if data.get("format_version") != FORMAT_VERSION:
         raise InputError(
-            f"{path}: format version {data.get('format_version')} is not known to this px3ctl; upgrade it"
+            f"{path}: format version {data.get('format_version')!r} is not known to this px3ctl; upgrade it"
         )
     return validate(Calibration, data, str(path))

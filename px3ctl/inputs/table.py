@@ -6,6 +6,7 @@ import csv
 import logging
 import math
 import re
+import unicodedata
 from itertools import pairwise
 from pathlib import Path
 
@@ -17,7 +18,8 @@ log = logging.getLogger(__name__)
 MAX_ROWS = 200_000
 _KEV_PER_UNIT = {"eV": 1e-3, "keV": 1.0, "MeV": 1e3}
 _UNIT = re.compile(r"(?<![a-z])([km]?ev)(?![a-z])", re.IGNORECASE)
-_COMMENT = ("#", "%", "!", "//")
+_ENERGY = re.compile(r"(photon )?energ|e\b", re.IGNORECASE)
+_COMMENT = re.compile(r'"?(#(?![A-Z/0-9]+[!?]|N/A)|%|!|//)')  # a spreadsheet's #N/A or #REF! is no comment
 
 Row = tuple[int, list[str]]
 
@@ -30,7 +32,7 @@ def read_table(
     The unit and whether an energy marks the centre or the top of its bin come from the arguments
     or, failing that, from the lines above the data.
     """
-    lines = [line.strip() for line in read_text(path).split("\n")]
+    lines = [line.strip() for line in unicodedata.normalize("NFKC", read_text(path)).split("\n")]
     header, rows = _split(lines, path)
     cells = [cell for _, row in rows for cell in row]
     commas = [cell for cell in cells if "," in cell]
@@ -60,52 +62,59 @@ def read_table(
     return energies, [value for _, value in pairs]
 
 
-def _cells(line: str) -> list[str]:
-    line = line.split("#")[0]
-    delimiter = next((mark for mark in ";\t|" if mark in line), None)
-    words = line.split()
-    if delimiter is None and len(words) > 1 and not re.search(r",\s|\s,|\",", line):
-        cells = words
-    else:
-        cells = next(csv.reader([line], delimiter=delimiter or ",", skipinitialspace=True), [])
-    cells = [cell.strip().strip("\"'") for cell in cells]
-    return [cell for cell in cells if cell]
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = line.split(" #")[0]
+    cells = (
+        line.split()
+        if delimiter == " "
+        else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    )
+    return [cell.strip().strip("\"'") for cell in cells if cell.strip()]
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The first that splits most lines into numbers. Spaces go before commas, which may be decimal."""
+
+    def score(delimiter: str) -> int:
+        return sum([*map(is_number, _cells(line, delimiter)[:2])] == [True, True] for line in lines[-200:])
+
+    return max(";\t| ,", key=score)
 
 
 def _split(lines: list[str], path: Path) -> tuple[list[str], list[Row]]:
-    header: list[str] = []
+    if max(map(len, lines)) > 10_000:
+        raise InputError(f"{path}: has a line too long for a two-column table")
+    content = {number: line for number, line in enumerate(lines, 1) if not _COMMENT.match(line)}
+    delimiter = _delimiter([line for line in content.values() if line])
     rows: list[Row] = []
-    for number, line in enumerate(lines, 1):
-        if len(line) > 10_000:
-            raise InputError(f"{path}: line {number} is too long for a two-column table")
-        if line.lstrip('"').startswith(_COMMENT):
-            if not rows:
-                header.append(line)
-            continue
-        cells = _cells(line)
+    stray = 0
+    for number, line in content.items():
+        cells = _cells(line, delimiter)
         numeric = [is_number(cell) for cell in cells]
-        if numeric == [True, True]:
-            rows.append((number, cells))
-        elif len(cells) > 2 and all(numeric):
+        if sum(numeric) > 2 and all(numeric):
             raise InputError(
                 f"{path}: line {number} has {len(cells)} numbers; keep two columns, energy and value "
                 "(with decimal commas, separate them by semicolons or tabs)"
             )
-        elif cells and (rows or (len(cells) == 2 and numeric[0])):
-            raise InputError(f"{path}: line {number}: expected two numbers, found {line[:60]!r}")
+        has_remarks = delimiter != " " and not any(numeric[2:])
+        if numeric[:2] == [True, True] and (len(cells) == 2 or has_remarks):
+            rows.append((number, cells[:2]))
         elif cells:
-            header.append(line)
+            # Right above the data, a line that is half numbers may be a damaged row rather than a title.
+            stray = number if rows or 2 * sum(numeric) >= len(cells) else 0
+        if stray and rows:
+            found = content[stray][:60]
+            raise InputError(
+                f"{path}: line {stray}: expected two numbers, found {found!r}; start a title with #"
+            )
     if not 2 <= len(rows) <= MAX_ROWS:
         raise InputError(f"{path}: has {len(rows)} rows of two numbers; a table needs 2 to {MAX_ROWS}")
-    _check_column_order(header, path)
+    header = [line for line in lines[: rows[0][0] - 1] if _cells(line, delimiter)]
+    names = _cells(header[-1].lstrip("#%!/ "), delimiter) if header else []
+    if [_ENERGY.match(name) is not None for name in names] == [False, True]:
+        rows = [(number, cells[::-1]) for number, cells in rows]
+        header[-1] = names[1]
     return header, rows
-
-
-def _check_column_order(header: list[str], path: Path) -> None:
-    names = _cells(header[-1].lstrip("#%!/")) if header else []
-    is_energy = [re.match(r"energ|e\b|kev\b", name, re.IGNORECASE) is not None for name in names]
-    if is_energy == [False, True]:
-        raise InputError(f"{path}: energy is the second column; put it first")
 
 
 def _unit(header: list[str], largest: float, path: Path) -> str:

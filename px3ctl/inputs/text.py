@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import logging
 import re
 from pathlib import Path
 
 from px3ctl.errors import InputError
+
+log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 32 * 2**20
 
@@ -43,6 +46,8 @@ def read_text(path: Path) -> str:
         if encoding != "utf-8":
             raise InputError(f"{path}: starts as {encoding} text but is damaged or cut short") from None
         text = data.decode("cp1252", errors="replace")
+        if line := re.search(r"^[^#\n]*[^#\x00-\x7f].*", text, re.MULTILINE):
+            log.warning("%s: is not UTF-8, so it is read as Latin-1: %r", path, line[0].strip()[:80])
     if "\0" in text:
         raise InputError(f"{path}: is a binary file, not text")
     return re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
