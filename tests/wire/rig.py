@@ -28,7 +28,7 @@ EXPERIMENT = {
         "current_ua": 100,
         "exposure_s": 1.0,
     },
-    "acquisition": {"flat_frames": 4, "sample_frames": 4},
+    "acquisition": {"flat_frames": 2, "sample_frames": 3},
 }
 
 

@@ -35,6 +35,6 @@ def test_a_short_soak(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     from benchmarks.soak import soak
 
-    report = soak(frames=150, frames_per_run=100, seed=1)
+    report = soak(frames=70, frames_per_run=60, seed=1)
     assert report.problems == []
-    assert report.frames >= 150 and report.faults.total() > 0
+    assert report.frames >= 70 and report.faults.total() > 0

@@ -6,10 +6,10 @@ counts as good unless the beam was whole.
 
 import errno
 import io
+import multiprocessing
 import os
+import runpy
 import signal
-import subprocess
-import sys
 import threading
 from pathlib import Path
 
@@ -21,14 +21,14 @@ import px3ctl.cli
 from px3ctl.procedures.operate import to_toml
 from wire.rig import EXPERIMENT, eventually
 
-# The run takes one test frame, four flats, a move and four sample frames.
+# The run takes one test frame, two flats, a move and three sample frames.
 # By phase: its moment, which occurrence of it, and the good frames stored by then.
 PHASES = {
     "calibration": ("calibration", 1, 0),
     "ramp": ("beam-on", 1, 0),
-    "flats": ("frame", 3, 1),
-    "move": ("move", 1, 5),
-    "sample": ("frame", 7, 5),
+    "flats": ("frame", 2, 1),
+    "move": ("move", 1, 3),
+    "sample": ("frame", 4, 3),
 }
 CAUSES = {
     "interlock": "interlock is open",
@@ -133,10 +133,10 @@ def test_device_fault(rig, run, tmp_path, fault, phase):
 
 
 def test_the_frame_that_the_beam_failed_in_is_kept_as_not_good(rig, run, tmp_path):
-    rig.faults.when("frame", 6, lambda: rig.faults.inject("sag"))
+    rig.faults.when("frame", 4, lambda: rig.faults.inject("sag"))
     assert "strayed" in run()[1]
     table = px3ctl.open_run(tmp_path / "out" / "run.h5").table
-    assert table["good"].tolist() == [True] * 5 + [False]
+    assert table["good"].tolist() == [True] * 3 + [False]
 
 
 @each_phase
@@ -185,13 +185,18 @@ def test_signal(rig, run, tmp_path, phase, number):
 def test_sigkill(rig, arguments, tmp_path, phase):
     def kill():
         process.kill()
-        process.wait()
         rig.tube.answer("AST 1")  # only to shorten the wait
 
     at(rig, phase, kill)
-    process = subprocess.Popen([sys.executable, "-m", "px3ctl", *arguments()], stderr=subprocess.DEVNULL)
+    script = tmp_path / "run.py"
+    script.write_text(f"import px3ctl.cli\npx3ctl.cli.run_app({arguments()!r})")
+    starter = multiprocessing.get_context("forkserver")  # imports once, not once for each phase
+    starter.set_forkserver_preload(["px3ctl.cli", "px3ctl.api.acquire", "px3ctl_drivers.pixirad"])
+    process = starter.Process(target=runpy.run_path, args=(str(script),))
+    process.start()
     try:
-        assert process.wait(120) == -signal.SIGKILL
+        process.join(120)
+        assert process.exitcode == -signal.SIGKILL
     finally:
         process.kill()
     assert eventually(lambda: not rig.tube.emitting)

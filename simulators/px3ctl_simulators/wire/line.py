@@ -16,7 +16,7 @@ from px3ctl_simulators.wire.faults import Faults
 from px3ctl_simulators.wire.tube import Tube
 
 _BYTES_PER_S = 3840  # 38400 baud, 8N1
-_WAKE_S = 0.02
+_WAKE_S = 0.01
 
 
 class Line:
