@@ -15,7 +15,7 @@ ROIS = [word for name, region in REGIONS.items() for word in ("--roi", f"{name}=
 @pytest.fixture(scope="module")
 def data():
     rng = np.random.default_rng(0)
-    mean = np.where(np.arange(1024) < 400, np.array([60, 80])[:, None, None], 70)
+    mean = np.where(np.arange(1024) < 400, np.array([60, 80])[:, None, None], 100)
     flats, frames = (rng.poisson(level, (2, 2, 402, 1024)).astype(np.uint16) for level in (100, mean))
     return flats, frames, px3ctl.analyze_frames(flats, frames, regions=REGIONS).to_dict()["measured_cnr"]
 
@@ -25,6 +25,9 @@ def save(folder, name, stack, kind):
     both, per_bin = ("--flats", "--flat-") if name == "flat" else ("--frames", "--")
     if kind == "imagej":
         tifffile.imwrite(folder / f"{name}.tif", stack, imagej=True, metadata={"axes": "TCYX"})
+        return [both, folder / f"{name}.tif"]
+    if kind == "channels first":
+        tifffile.imwrite(folder / f"{name}.tif", stack.swapaxes(0, 1), metadata={"axes": "CTYX"})
         return [both, folder / f"{name}.tif"]
     if kind == "areadetector":
         with h5py.File(folder / f"{name}.h5", "w") as file:
@@ -50,7 +53,7 @@ def save(folder, name, stack, kind):
 
 
 @pytest.mark.parametrize(
-    "kind", ["tiff stack", "tiff files", "imagej", "areadetector", "vendor", "headerless"]
+    "kind", ["tiff stack", "tiff files", "imagej", "channels first", "areadetector", "vendor", "headerless"]
 )
 def test_every_format_gives_the_same_cnr(cli, tmp_path, data, kind):
     flats, frames, expected = data
@@ -59,6 +62,17 @@ def test_every_format_gives_the_same_cnr(cli, tmp_path, data, kind):
     )
     assert (code, err) == (0, "")
     assert json.loads(out)["measured_cnr"] == expected
+
+
+def test_averaged_flats_are_accepted_and_mix_ups_draw_a_warning(data):
+    flats, frames, expected = data
+    averaged = px3ctl.analyze_frames(flats.mean(axis=0, keepdims=True), frames, regions=REGIONS)
+    assert (averaged.cnr["KES"].value, averaged.warnings) == (pytest.approx(expected["KES"], rel=1e-3), ())
+    assert "transmit 143%" in px3ctl.analyze_frames(frames, flats, regions=REGIONS).warnings[0]  # swapped
+    assert (
+        "given twice"
+        in px3ctl.analyze_frames(flats[:, [0, 0]], frames[:, [0, 0]], regions=REGIONS).warnings[0]
+    )
 
 
 def test_the_measured_slices(cli, measured_data, tmp_path):
@@ -121,7 +135,7 @@ def test_a_run_is_analysed_again_with_other_regions(cli, tmp_path, no_report):
         ("--low a.tif --high cut.tif --linear", "cut.tif: damaged"),
         ("--low a.tif --high rgb.tif --linear", "colour picture"),
         ("--low a.tif --high odd.dat --linear", "odd.dat: 1000 bytes"),
-        ("--low a.tif --high a.tif --flat-low a.tif --flat-high a.tif", "not whole counts"),
+        ("--low minus.tif --high a.tif --flat-low a.tif --flat-high a.tif", "holds no counts"),
         ("--low a.tif --high a.tif --linear --roi x=0:5,0:5 --roi y=0:50,0:5", "outside the 20 rows"),
         ("--low a.tif --high a.tif --linear --roi x=0:5,0:5 --roi y=5:5,0:5", "empty"),
         ("--low a.tif --high a.tif --linear --roi x=0:5,0:5 --roi x=5:9,0:5", "name of its own"),
@@ -135,6 +149,7 @@ def test_unusable_images_are_refused_with_the_cause(cli, tmp_path, monkeypatch, 
     monkeypatch.chdir(tmp_path)
     for name, shape in (("a", (20, 20)), ("wide", (20, 30)), ("stack", (9, 20, 20))):
         tifffile.imwrite(f"{name}.tif", np.full(shape, 0.5, np.float32))
+    tifffile.imwrite("minus.tif", np.full((20, 20), -0.5, np.float32))
     tifffile.imwrite("rgb.tif", np.zeros((20, 20, 3), np.uint8))
     (tmp_path / "cut.tif").write_bytes((tmp_path / "stack.tif").read_bytes()[:9000])
     (tmp_path / "odd.dat").write_bytes(bytes(1000))

@@ -49,7 +49,7 @@ def test_the_noise_fit_recovers_the_published_law(tmp_path):
 
 
 def test_defects_amounts_and_conditions(tmp_path, no_report, cli, small_file):
-    weaker = phantom(sample={"materials": phantom().sample.varied("iodine.thickness_mm", 0.9)})
+    weaker = phantom(sample={"materials": phantom().sample.varied("iodine.thickness_mm", 0.92)})
     with px3ctl.connect(small(hot_pixel_share=0.003), weaker) as session:
         pixels = session.instrument.detector.scene.pixels
         pixels.hot_counts_per_s[:] = 20  # too faint to show in a flat
@@ -58,7 +58,7 @@ def test_defects_amounts_and_conditions(tmp_path, no_report, cli, small_file):
         *zip(*pixels.hot, strict=True),
         *zip(*np.nonzero(pixels.gain == 0), strict=True),
     }
-    assert found.materials["iodine"].scale.value == pytest.approx(0.9, abs=0.03)
+    assert found.materials["iodine"].scale.value == pytest.approx(0.92, abs=0.03)
 
     path = tmp_path / "calibration.json"
     config = px3ctl.load_instrument(small_file, calibration=path)
@@ -66,6 +66,8 @@ def test_defects_amounts_and_conditions(tmp_path, no_report, cli, small_file):
     assert px3ctl.run(phantom(), tmp_path, instrument=config).summary["analysis"]["masked_pixels"][
         "listed"
     ] == len(found.defects)
+    swept = px3ctl.sweep(phantom(), "iodine.KI", [0.29, 0.3, 0.31], instrument=config).cnr("ABS")
+    assert swept[1] == pytest.approx((swept[0] + swept[2]) / 2, rel=0.01)  # the fitted amount makes no spike
     elsewhere = phantom(search={"voltage_kv": 80, "current_ua": 300, "count_mode": "NPI"})
     assert (
         "at 50 kV; at 10 to 200 µA; in NPISUM mode"

@@ -162,10 +162,23 @@ def test_touching_and_empty_tubes_are_found(centres, fillings):
     assert [np.mean(region.columns) for region in regions.values()] == pytest.approx(centres, abs=4)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_faint_objects_and_air_get_regions(seed):
+    materials = {"water": slab(H2O=1), "iodine": slab(KI=0.3), "air": {"thickness_mm": 1, "material": "air"}}
+    experiment = quick(
+        sample={"materials": materials, "contrast": ["iodine", "air"], "container": None},
+        search={"current_ua": 200},
+    )
+    plan = replace(px3ctl.optimize(experiment).best, low_kev=33, high_kev=38, flat_frames=20)
+    result = analyzed(experiment, small(rows=100), plan=plan, seed=seed)
+    assert np.mean(result.regions["water"].columns) == pytest.approx(64, abs=8)
+    assert np.nanmean(result.images["ABS"][result.regions["air"].index]) == pytest.approx(1, abs=0.005)
+
+
 def test_an_empty_beam_gives_images_but_no_cnr(stacks):
     result = px3ctl.analyze_frames(stacks[0][:40], stacks[0][40:], experiment=phantom())
     assert np.isnan(result.cnr["KES"].value)
-    assert "no CNR" in result.warnings[0]
+    assert "there is no CNR" in result.warnings[0]
     assert np.nanmean(result.images["ABS"]) == pytest.approx(1, abs=0.01)
 
 

@@ -36,6 +36,7 @@ def predicted(experiment, plan, **changes):
         ({"current_ua": 10, "exposure_s": None, "count_level": 20_000}, "exposure"),
         ({**FREE, "count_level": 777, "voltage_kv": [80, 100], "focus": "small"}, "power"),
         ({**FREE, "time_budget_s": 3600}, "count rate"),
+        ({"exposure_s": 0.005, "time_budget_s": 3600}, "frame count"),
     ],
 )
 def test_every_plan_can_be_carried_out_and_names_its_limit(search, limit):
@@ -72,6 +73,13 @@ def test_voltages_beyond_the_power_limit_are_skipped_aloud():
 def test_kes_puts_a_threshold_at_the_edge_of_any_pair(x, y, edge_kev):
     plan = px3ctl.optimize(pair(x, y, voltage_kv=[50, 80])).by_modality["KES"]
     assert plan.high_kev == pytest.approx(edge_kev, abs=2)
+
+
+def test_default_thresholds_keep_to_edges_in_reach_and_tell_of_better_absorption():
+    materials = slab(Au=0.05, H2O=1), slab(H2O=1)
+    reached, beyond = (px3ctl.optimize(pair(*materials, voltage_kv=voltage)) for voltage in (100, 50))
+    assert (reached.maps.threshold_kev[0], beyond.maps.threshold_kev[0]) == (69, 10)
+    assert "ABS at 100 kV and 10 keV" in reached.warnings[-1]
 
 
 def test_without_a_usable_edge_abs_is_recommended():
@@ -185,6 +193,20 @@ def test_pinned_settings_skip_the_search_but_not_the_limits():
     ):
         with pytest.raises(px3ctl.LimitError, match=cause):
             px3ctl.optimize(phantom(settings=pinned | change))
+
+
+def test_pinned_settings_keep_to_the_users_own_limits():
+    pinned = {
+        "voltage_kv": 50,
+        "current_ua": 190,
+        "exposure_s": 1,
+        "low_kev": 33,
+        "high_kev": 38,
+        "focus": "large",
+    }
+    for key in ("max_power_w", "max_spot_um"):
+        with pytest.raises(px3ctl.LimitError, match=key):
+            px3ctl.optimize(phantom(settings=pinned, search={key: 8}))
 
 
 def test_the_sweep_command_writes_its_page_and_table(cli, tmp_path):

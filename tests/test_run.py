@@ -185,6 +185,23 @@ def test_a_session_emits_only_inside_its_beam_block():
             session.flats(1)
 
 
+def test_an_unconfirmed_beam_off_is_tried_again_and_told(mocker):
+    with px3ctl.connect(small(), quick()) as session:
+        session.apply(PLAN)
+        source = session.instrument.source
+        with pytest.raises(px3ctl.CommunicationError) as failure, session.beam():
+            with session.beam():
+                pass
+            assert emitting(session)  # the inner block left it to the outer
+            attempts = mocker.patch.object(
+                source, "_switch_off", side_effect=px3ctl.CommunicationError("lost")
+            )
+        assert (attempts.call_count, session.beam_is_on) == (2, True)
+        assert "Check the X-ray lamp" in failure.value.__notes__[0]
+        mocker.stopall()
+    assert not emitting(session)
+
+
 def test_frames_wait_for_even_the_smallest_change_of_current():
     with px3ctl.connect(small(), quick()) as session:
         session.apply(replace(PLAN, current_ua=10, exposure_s=0.1))

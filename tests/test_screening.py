@@ -169,6 +169,20 @@ class TestScreenings:
             assert np.array_equal(before[name][finished], after[name][finished], equal_nan=True)
         assert result.summary["points_measured"] == 55
 
+    def test_an_adaptive_screening_resumes_with_other_regions(self, tmp_path):
+        regions = {"barium": "2:38,10:20", "iodine": "2:38,59:67"}  # the first is in the open beam by mistake
+        experiment = quick(search=COARSE, analysis={"regions": regions})
+
+        def interrupt(progress):
+            if progress == px3ctl.Progress("flat points", 1, 1):
+                raise KeyboardInterrupt
+
+        with pytest.raises(KeyboardInterrupt):
+            px3ctl.screen(experiment, tmp_path, instrument=small(), progress=interrupt)
+        mended = experiment.replace(analysis={"regions": regions | {"barium": "2:38,124:132"}})
+        result = px3ctl.screen(mended, tmp_path, instrument=small(), resume=True)
+        assert (result.plan.low_kev, result.plan.high_kev, result.summary["points_measured"]) == (33, 38, 2)
+
     def test_unfound_regions_keep_the_points_for_a_resume(self, tmp_path):
         experiment = quick(search={"threshold_kev": [29, 33, 38]})
         with px3ctl.connect(small()) as session, pytest.raises(px3ctl.InputError, match="points are kept"):

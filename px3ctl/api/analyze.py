@@ -204,7 +204,7 @@ def analyze_files(
         result = Analysis(**vars(analysis.analyze_attenuation(images, pair, given)))
         result = result if given else replace(result, warnings=("no CNR: give two regions with --roi",))
     else:
-        stacks = (importers.count_frames(*files, raw) for files in (flat_files, sample_files))
+        stacks = (importers.read_frames(*files, raw) for files in (flat_files, sample_files))
         result = analyze_frames(
             *stacks,
             experiment=loaded,

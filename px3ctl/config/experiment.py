@@ -106,9 +106,11 @@ class Sample(Section):
         }
         (data if key == "thickness_mm" else data["components_g_cm3"])[key] = value
         try:
-            return {**self.materials, name: validate(Layer, data, f"{quantity} = {value:g}")}
+            step = validate(Layer, data, f"{quantity} = {value:g}")
         except InputError as error:
             raise ValueError(str(error)) from None
+        step._hypothetical = True
+        return {**self.materials, name: step}
 
     def k_edges(self, low_kev: float, high_kev: float, names: tuple[str, ...] = ()) -> list[KEdge]:
         """The K-edges of the named materials (by default the contrast pair) within a range."""

@@ -6,7 +6,7 @@ import re
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from px3ctl.config.schema import Section, as_number, one_of, resolve
 from px3ctl.errors import InputError
@@ -88,6 +88,8 @@ class Layer(Section):
     components_g_cm3: dict[Formula, Density] = {}
     material: Formula | None = None
     absorbance: Table | None = None
+    _hypothetical: bool = PrivateAttr(default=False)
+    """Set on a step of a sweep, so that it never equals the layer that a calibration measured."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -112,7 +112,14 @@ def _suggest_key(model: type[BaseModel], location: tuple[int | str, ...]) -> str
     for part in location[:-1]:
         if part in table.model_fields:
             table = next(_sections(table.model_fields[str(part)].annotation), table)
-    for name, field in model.model_fields.items():
-        if any(key in section.model_fields for section in _sections(field.annotation)):
-            return suggest(key, table.model_fields) or f"; it belongs under [{name}]"
-    return suggest(key, table.model_fields) or f"; known here: {', '.join(table.model_fields)}"
+    homes = [
+        f"[{name}]"
+        for name, field in model.model_fields.items()
+        if any(key in section.model_fields for section in _sections(field.annotation))
+    ]
+    elsewhere = (
+        f"; it belongs under {' or '.join(homes)}"
+        if homes
+        else f"; known here: {', '.join(table.model_fields)}"
+    )
+    return suggest(key, table.model_fields) or elsewhere

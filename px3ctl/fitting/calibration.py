@@ -141,6 +141,9 @@ def fit_calibration(
         warnings.append(
             "no K-edge was in the scan, so offset and resolution rest on the spectrum's shape alone"
         )
+    for name, scale in zip(layout.regions, estimates[len(_NAMES) :], strict=True):
+        if abs(scale.value - 1) > 0.1 + 3 * (scale.uncertainty or 0):
+            warnings.append(f"the beam meets {scale.value:.2f} times the amount of {name} that is described")
     if abs(data.drift) > DRIFT_WARNING:
         warnings.append(f"the source drifted by up to {data.drift:+.1%} between flats and sample frames")
 

@@ -71,8 +71,12 @@ def analyze_stacks(
 
 def _checked(frames: Iterable[Frames], shape: tuple[int, ...] | None = None) -> Iterator[Frames]:
     for frame in frames:
-        if frame.ndim != 3 or len(frame) != 2 or frame.dtype != np.uint16:
-            raise InputError(f"a frame must be uint16 (2, rows, columns), not {frame.dtype} {frame.shape}")
+        if frame.ndim != 3 or len(frame) != 2 or frame.dtype.kind not in "uif":
+            raise InputError(f"a frame must be numbers (2, rows, columns), not {frame.dtype} {frame.shape}")
         if frame.shape != (shape := shape or frame.shape):
             raise InputError(f"a frame has {frame.shape[1:]} pixels, but the first flat has {shape[1:]}")
-        yield np.ascontiguousarray(frame)
+        is_raw = frame.dtype == np.uint16
+        if not is_raw and not (np.isfinite(frame).all() and frame.min() >= 0):
+            raise InputError("a frame has negative or missing values, so it holds no counts (see --linear)")
+        is_raw = is_raw or (frame.max() <= 65535 and not (frame % 1).any())
+        yield np.ascontiguousarray(frame, np.uint16 if is_raw else np.float32)

@@ -24,10 +24,12 @@ def check_screenable(experiment: Experiment) -> None:
         "settings": experiment.settings,
         "search.time_budget_s": search.time_budget_s,
         "search.target_cnr": search.target_cnr,
+        "search.worst_case": search.worst_case.pairs or search.worst_case.vary,
     }
     for key in (key for key, value in clashes.items() if value):
         raise InputError(
-            f"{experiment.origin}: {key}: a screening varies the thresholds at fixed frame counts; remove it"
+            f"{experiment.origin}: {key}: a screening varies the thresholds for the "
+            "contrast pair, at fixed frame counts; remove it"
         )
 
 
@@ -59,6 +61,13 @@ class Grid:
         self._voltage = np.array([point.settings.voltage_kv for point in self.points])
         self.voltages: list[int] = np.unique(self._voltage).tolist()
         self.predicted_best = int(self._merit.argmax())
+
+    def index(self, voltage_kv: float, low_kev: float, high_kev: float) -> int:
+        keys = [
+            (point.settings.voltage_kv, point.settings.low_kev, point.settings.high_kev)
+            for point in self.points
+        ]
+        return keys.index((int(voltage_kv), low_kev, high_kev))
 
     def best_at(self, voltage_kv: int) -> int:
         return int(np.where(self._voltage == voltage_kv, self._merit, -1).argmax())

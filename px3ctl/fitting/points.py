@@ -15,6 +15,7 @@ from px3ctl.fitting.expectation import scope_of
 from px3ctl.imaging.analysis import locate
 from px3ctl.imaging.counter_errors import Singles
 from px3ctl.imaging.defects import Mask
+from px3ctl.imaging.measure import MIN_PIXELS
 from px3ctl.physics.grid import Floats
 
 
@@ -60,9 +61,10 @@ class Layout:
         scope = scope_of(experiment, config, first.actual)
         regions, profile, warnings = locate(first.flat, first.sample, mask, scope)
         open_columns = profile.open_columns if profile else np.zeros(mask.shape[1], dtype=bool)
-        if not open_columns.any():
-            warnings.append("source drift is unknown: no open beam is in view, or it changed by over 15 %")
         return cls(mask, regions, open_columns, warnings)
+
+    def usable(self, name: str) -> bool:
+        return bool(np.count_nonzero(self.mask[self.regions[name].index] == 0) >= MIN_PIXELS)
 
     def pixels(self, point: MeasuredPoint, name: str) -> tuple[Singles, Singles]:
         """Flat and sample counts (bin, pixel) in a material's region."""
@@ -73,7 +75,8 @@ class Layout:
     def means(self, point: MeasuredPoint, name: str) -> Floats:
         """Mean (flat, sample) × bin counts in a material's region."""
         counts = np.array(self.pixels(point, name))
-        return np.asarray(counts[..., np.isfinite(counts).all(axis=(0, 1))].mean(axis=-1, dtype=float))
+        counts = counts[..., np.isfinite(counts).all(axis=(0, 1))]
+        return np.asarray(counts.mean(axis=-1, dtype=float)) if counts.size else np.full((2, 2), np.nan)
 
     def drift(self, point: MeasuredPoint) -> float:
         """The relative change of the open beam from the flats to the sample frames; 0 if unknown."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -101,28 +102,37 @@ def locate(
     flat: Singles, sample: Singles, mask: Mask, scope: Scope
 ) -> tuple[dict[str, Region], Profile | None, list[str]]:
     """The regions, the profile that shows the open beam, and any doubts about them."""
-    profile, warnings = None, []
+    profile, regions, warnings = None, scope.regions, []
     try:
         profile = Profile.of(flat, sample, mask == 0)
-        regions = scope.regions or find_regions(
+        regions = regions or find_regions(
             profile, scope.materials, scope.expected_absorbance, scope.region_columns
         )
         if missing := [name for name in scope.contrast if name not in regions]:
             raise RegionsNotFound(f"no object looks like {missing[0]}")
     except RegionsNotFound as error:
-        return (
-            scope.regions,
-            profile,
-            [f"no CNR: {error}; give the regions in [analysis.regions] or with --roi"],
+        warnings.append(f"{error}; without regions there is no CNR, so give them (analysis.regions)")
+    return regions, profile, [*warnings, *(_doubts(profile, regions, scope) if profile else ())]
+
+
+def _doubts(profile: Profile, regions: dict[str, Region], scope: Scope) -> Iterator[str]:
+    if not profile.open_columns.any():
+        yield (
+            f"the brightest columns transmit {profile.brightest:.0%}, "
+            "so no open beam is in view and drift is "
+            "unknown; or else the flats do not match the sample frames"
         )
-    if scope.expected_absorbance is not None and not scope.regions:
-        for name, expected in zip(scope.materials, scope.expected_absorbance.mean(axis=1), strict=True):
-            found = profile.absorbance(regions[name].columns).mean() if name in regions else 0.0
-            if abs(found - expected) > 0.4 * expected + 6 * profile.noise + 0.005:
-                warnings.append(
-                    f"{name} has an absorbance of {found:.3f}, not {expected:.3f}; check its region"
-                )
-    return regions, profile, warnings
+    low, high = profile.sums.sum(axis=2).T
+    if np.allclose(low, high, rtol=2e-3):
+        yield "both bins have the same counts, with and without the sample; is one bin given twice?"
+    for name, region in ({} if scope.regions else regions).items():
+        if (width := region.columns[1] - region.columns[0]) < scope.region_columns / 2:
+            yield f"the region found for {name} is only {width} columns wide"
+        if scope.expected_absorbance is not None:
+            expected = scope.expected_absorbance[scope.materials.index(name)].mean()
+            found = profile.absorbance(region.columns).mean()
+            if abs(found - expected) > 0.4 * abs(expected) + 6 * profile.noise + 0.005:
+                yield f"{name} has an absorbance of {found:.3f}, not {expected:.3f}; check its region"
 
 
 def analyze_counts(flat: Average, sample: Average, scope: Scope, known: Mask, reject: bool) -> Analysis:
@@ -178,7 +188,7 @@ def _measure(
     contrast: tuple[str, str],
     regions: dict[str, Region],
 ) -> Analysis:
-    nowhere = slice(0), slice(0)
+    nowhere, located = (slice(0), slice(0)), set(contrast) <= regions.keys()
     indices = [regions[name].index if name in regions else nowhere for name in contrast]
     x, y = (
         Pixels({key: image[index][usable[index]] for key, image in channels.items()}) for index in indices
@@ -186,10 +196,10 @@ def _measure(
     mixes = {
         name: choose_mix(name, x, y)
         for name, modality in MODALITIES.items()
-        if regions or not modality.adaptive
+        if located or not modality.adaptive
     }
     cnr = {name: measure_cnr(mixes[name], x, y) if name in mixes else NOT_MEASURED for name in MODALITIES}
-    failed = [name for name, measured in cnr.items() if regions and measured is NOT_MEASURED]
+    failed = [name for name, measured in cnr.items() if located and measured is NOT_MEASURED]
     return Analysis(
         {name: combine(channels, mix) for name, mix in mixes.items()},
         mask,

@@ -92,12 +92,14 @@ class Averager:
         )
         self._sum, self._squares, self._rejected_sum = np.zeros((3, *shape), np.float32)
         self._rejected, self._zeros = np.zeros((2, *shape), np.int32)
-        if self._reject and len(frames) > 1:
+        # Frames that someone has already averaged or summed are no Poisson counts, and are taken as they are.
+        self._raw = all(frame.dtype == np.uint16 for frame in frames)
+        if self._reject and self._raw and len(frames) > 1:
             stride = max(shape[1] // 16, 1)
             self._spread = dispersion(stabilised(frames[0][:, ::stride]) - stabilised(frames[1][:, ::stride]))
             self._reject = bool(self._spread.max() <= _MAX_DISPERSION)
         self._scale = np.zeros((len(frames[0]), 1, 1))
-        if not self._reject or len(frames) > 2:
+        if not (self._reject and self._raw) or len(frames) > 2:
             errors = [self._far_from_reference(frame) for frame in frames]
         elif len(frames) == 2:
             errors = NeighbourTest(shape, self._flat).in_pair(frames[0], frames[1], self._spread)
@@ -107,7 +109,7 @@ class Averager:
             self._accumulate(frame, bad)
 
     def _far_from_reference(self, frame: Frames) -> Indices:
-        if not self._reject:
+        if not (self._reject and self._raw):
             return np.empty(0, np.intp)
         # Follow the source's drift, so that it is not mistaken for errors.
         reference, sampled = (

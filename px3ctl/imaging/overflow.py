@@ -14,7 +14,7 @@ def brightest_level(counts: NDArray[np.uint16], share: float) -> float:
     levels = []
     for image in counts:
         # Counter errors and hot pixels would swamp the mean of so short an exposure.
-        usable = image <= 3 * np.percentile(image[::2, ::2], 98) + 10
+        usable = image <= 3 * np.percentile(image[::2, ::2], 90) + 10
         values = np.where(usable, image, 0)
         starts = [
             np.unique(np.arange(tiles) * size // tiles)

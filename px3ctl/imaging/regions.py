@@ -16,6 +16,7 @@ from px3ctl.physics.grid import Floats
 Span = tuple[int, int]
 
 _ROW_MARGIN = 21 / 402  # leaves the reference experiment's 360 rows
+_CLEAR = 1e-3  # absorbance
 _MAX_DRIFT = 0.15  # beyond this, what looks like open beam is more likely covered by the sample
 
 
@@ -66,6 +67,12 @@ class Profile:
         return found & bool(found.sum() >= self.window and abs(sample / flat - 1) <= _MAX_DRIFT)
 
     @property
+    def brightest(self) -> float:
+        """The transmission of the columns that absorb least."""
+        flat, sample = self.sums[:, :, (self.height <= 4 * self.noise + 1e-3) & self.good].sum(axis=(1, 2))
+        return float(sample / flat) if flat else float("nan")
+
+    @property
     def drift(self) -> float | None:
         """The relative change of the open beam between flats and sample frames."""
         flat, sample = self.sums[:, :, self.open_columns].sum(axis=(1, 2))
@@ -87,7 +94,7 @@ def find_regions(
     clearly fit another order. With those, some materials may also be absent.
     """
     spans = _objects(profile, len(names))
-    if len(spans) < (len(names) if expected is None else 2):
+    if len(spans) < (len(names) if expected is None else 1):
         raise RegionsNotFound(f"found {len(spans)} upright objects for {len(names)} materials")
     axes = [_axis(profile, span, width) for span in spans]
     order = list(range(len(axes)))
@@ -99,17 +106,29 @@ def find_regions(
         objects, matched = linear_sum_assignment(cost)
         if len(axes) < len(names) or cost[objects, matched].sum() < 0.5 * np.trace(cost):
             order = list(matched)
-    return {
-        names[index]: Region(rows=profile.rows, columns=axis) for index, axis in zip(order, axes, strict=True)
-    }
+    found = {names[index]: axis for index, axis in zip(order, axes, strict=True)}
+    # A material that absorbs next to nothing, such as air, is measured in the open beam.
+    gaps = [(piece.start, piece.stop) for (piece,) in find_objects(label(profile.open_columns)[0])]
+    for index, name in enumerate(names):
+        if name not in found and gaps and expected is not None and expected[index].max() < _CLEAR:
+            start, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
+            start += max(stop - start - width, 0) // 2
+            found[name] = start, min(start + width, stop)
+    return {name: Region(rows=profile.rows, columns=columns) for name, columns in found.items()}
 
 
 def _objects(profile: Profile, count: int) -> list[Span]:
     height = profile.height
-    pieces = find_objects(label(height > 6 * profile.noise + 5e-4)[0])
-    spans = [
-        (piece.start, piece.stop) for (piece,) in pieces if piece.stop - piece.start >= profile.window / 2
-    ]
+
+    def stretches(sigmas: float) -> list[Span]:
+        pieces = find_objects(label(height > sigmas * profile.noise + 5e-4)[0])
+        return [
+            (piece.start, piece.stop) for (piece,) in pieces if piece.stop - piece.start >= profile.window / 2
+        ]
+
+    # Of a faint object only the top stands clear of the noise, so it is followed down to a lower level.
+    faint = [span for span in stretches(1.5) if 4.5 < height[slice(*span)].max() / profile.noise < 20]
+    spans = sorted(faint + [span for span in stretches(6) if not any(a <= span[0] < b for a, b in faint)])
     while len(spans) > count:
         # The two walls of a nearly empty tube look like two objects, but the beam between is not open.
         gaps = [height[left[1] : right[0]] for left, right in pairwise(spans)]

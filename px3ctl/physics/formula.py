@@ -91,6 +91,8 @@ class _UnknownSymbol(ValueError):
 
 def _advice(text: str, error: _UnknownSymbol) -> str:
     readings = _recased(text.replace(" ", "")) if len(text) <= 12 else []
+    if re.fullmatch(r"([A-Z][a-z]?)l\d*", text) and text.rstrip("0123456789")[:-1] in _symbols():
+        return f"{error}; did you mean {'I'.join(text.rsplit('l', 1))}, with a capital I for iodine?"
     if 0 < len(readings) <= 4 and text.replace(" ", "") not in readings:
         return f"letter case matters; write {' or '.join(readings)}"
     return f"{error}{suggest(text, [*_names().values(), *_ALIASES, *_ELEMENT_NAMES])}"
@@ -110,6 +112,11 @@ def _count_atoms(text: str) -> dict[int, float]:
     if re.search(r"\d \d", text):
         raise ValueError(f"the space in {text!r} is ambiguous; remove it, or write a hydrate with ·")
     formula = re.sub("[•∙⋅*]", "·", text.replace(" ", ""))
+    # Valid as they stand, but far more likely slips of one look-alike character.
+    if re.search(r"(?:^|[·.(]\d*)H20(?![\dA-Z])", formula):
+        raise ValueError(f"{text!r} has a zero where water has the letter O; write H2O")
+    if re.search(r"[A-Za-z\d]CI(?![a-z])", formula):
+        raise ValueError(f"{text!r} has a capital I; write Cl for chlorine, or C1I for carbon and iodine")
     if "·" not in formula:
         formula = _resolve_dots(formula)
     atoms: dict[int, float] = defaultdict(float)

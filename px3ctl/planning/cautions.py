@@ -42,8 +42,10 @@ def cautions(plan: Plan, experiment: Experiment, model: Model, cases: Cases) -> 
                 )
     if config.calibration and experiment.search.model == "paper":
         yield "the paper model does not use the calibration"
-    elif config.calibration and (gaps := list(_uncovered(plan, config.calibration, config))):
-        yield f"outside the conditions of the calibration, which was made {'; '.join(gaps)}"
+    elif config.calibration:
+        yield from (f"from the calibration: {warning}" for warning in config.calibration.warnings)
+        if gaps := list(_uncovered(plan, config.calibration, config)):
+            yield f"outside the conditions of the calibration, which was made {'; '.join(gaps)}"
 
 
 def _uncovered(plan: Plan, calibration: Calibration, config: InstrumentConfig) -> Iterator[str]:

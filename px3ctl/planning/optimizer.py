@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from px3ctl.config.experiment import Experiment
@@ -15,7 +15,7 @@ from px3ctl.planning.cautions import cautions
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.dose import DoseRule
 from px3ctl.planning.model import Model, build_model
-from px3ctl.planning.plan import Maps, Optimum, Plan, Verdict
+from px3ctl.planning.plan import CLEARLY_BETTER, Maps, Optimum, Plan, Verdict
 from px3ctl.planning.predict import predict_cnr, threshold_tolerance
 from px3ctl.planning.search import Searcher
 from px3ctl.planning.statistics import MIN_COUNTS
@@ -50,9 +50,27 @@ def find_optimum(experiment: Experiment, config: InstrumentConfig, on_voltage: O
         warnings.append(
             f"from {skipped[0]} kV up, the power limit of {searcher.rule.power_w:g} W is exceeded"
         )
-    if config.detector.min_threshold_kev + 1 <= optimum.best.low_kev == maps.threshold_kev[0]:
+    if experiment.search.threshold_kev is None:
+        warnings += _better_below(searcher, optimum.best)
+    elif config.detector.min_threshold_kev + 1 <= optimum.best.low_kev == maps.threshold_kev[0]:
         warnings.append("the best low threshold is the lowest tried; a wider threshold_kev may do better")
     return replace(optimum, warnings=tuple(warnings), maps=maps)
+
+
+def _better_below(searcher: Searcher, best: Plan) -> Iterator[str]:
+    """The default thresholds keep to the K-edges, but far below them ABS can be a hundred times better."""
+    experiment, tried = searcher.experiment, searcher.pairs.threshold_kev
+    floor = math.ceil(searcher.config.detector.min_threshold_kev)
+    if floor < tried[0] and "ABS" in experiment.search.modalities:
+        coarse = experiment.replace(search={"threshold_kev": [*range(floor, int(tried[0]), 3), tried[0]]})
+        rival = Searcher(coarse, searcher.config).run(["ABS"])[0].get("ABS")
+        if rival and rival.cnr > CLEARLY_BETTER * best.cnr:
+            yield (
+                f"far below the K-edges, ABS at {rival.voltage_kv} kV and "
+                f"{rival.low_kev:g} keV would give a CNR of "
+                f"{rival.cnr:.3g}; to allow it, set search.threshold_kev = "
+                f"{{ min = {floor}, max = {tried[-1]:g} }}"
+            )
 
 
 def _optimum(
@@ -96,6 +114,11 @@ def _pinned(experiment: Experiment, pinned: Pinned, config: InstrumentConfig) ->
     )
     try:
         config.check(plan)
+        search = experiment.search
+        if plan.source.power_w > (search.max_power_w or math.inf) + 1e-9:
+            raise LimitError(f"{plan.source.power_w:g} W exceeds search.max_power_w = {search.max_power_w:g}")
+        if config.source.spot_um[plan.focus] > (search.max_spot_um or math.inf):
+            raise LimitError(f"the {plan.focus} focus exceeds search.max_spot_um = {search.max_spot_um:g}")
         if plan.high_kev >= plan.voltage_kv:
             raise LimitError(f"high_kev = {plan.high_kev:g} leaves bin 2 empty at {plan.voltage_kv} kV")
         if (level := model.counts_at(plan, [])[0].max()) > rule.ceiling:

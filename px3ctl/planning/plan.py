@@ -27,7 +27,7 @@ class Plan(Settings):
     beam_time_s: float
     """Exposure and readout of all frames."""
     limit: str = "none"
-    """What keeps the plan from more counts: none, current, power, count rate, counter depth or exposure."""
+    """What keeps the plan from more counts, as docs/planning.md lists."""
 
     def describe(self) -> str:
         return f"{self.modality} at {super().describe()}"

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.config.experiment import Experiment
+from px3ctl.config.experiment import MAX_FRAMES, Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import LimitError
 from px3ctl.physics.grid import Floats
@@ -41,7 +41,7 @@ def search_axes(
     """The voltages and thresholds to try, checked against the instrument."""
     search, source, detector = experiment.search, config.source, config.detector
     voltages = search.voltage_kv or tuple(range(source.min_voltage_kv, source.max_voltage_kv + 1, 10))
-    thresholds = search.threshold_kev or _default_thresholds(experiment, config)
+    thresholds = search.threshold_kev or _default_thresholds(experiment, config, voltages[-1])
     for field, values, low, high, unit in (
         ("voltage_kv", voltages, source.min_voltage_kv, source.max_voltage_kv, "kV"),
         ("threshold_kev", thresholds, detector.min_threshold_kev, detector.max_threshold_kev, "keV"),
@@ -59,12 +59,17 @@ def search_axes(
     return voltages, thresholds
 
 
-def _default_thresholds(experiment: Experiment, config: InstrumentConfig) -> tuple[float, ...]:
-    """Around the K-edges; without any, from the detector's floor, where absorption contrast is highest."""
-    low, high = config.detector.min_threshold_kev, config.detector.max_threshold_kev
+def _default_thresholds(
+    experiment: Experiment, config: InstrumentConfig, voltage_kv: int
+) -> tuple[float, ...]:
+    """Around the K-edges that the tube reaches; without any, from the detector's floor."""
+    low, high = config.detector.min_threshold_kev, min(config.detector.max_threshold_kev, voltage_kv - 1)
     pairs = experiment.sample.contrast, *experiment.search.worst_case.pairs
     names = tuple(name for pair in pairs for name in pair)
-    edges = [edge.energy_kev for edge in experiment.sample.k_edges(low + 2, high, names)] or [low, low + 18]
+    edges = [edge.energy_kev for edge in experiment.sample.k_edges(low + 2, high - 2, names)] or [
+        low,
+        low + 18,
+    ]
     bottom = math.ceil(max(edges[0] - _AROUND_EDGES_KEV, low))
     top = math.floor(min(edges[-1] + _AROUND_EDGES_KEV, high))
     return tuple(map(float, range(bottom, max(top, bottom + 1) + 1)))
@@ -151,7 +156,9 @@ class Searcher:
             if forgone[name] > plan.cnr * (1 + 1e-3):
                 best[name] = replace(plan, limit="counter depth")
             if self.experiment.search.time_budget_s:
-                best[name] = self._best_split(best[name])
+                best[name] = plan = self._best_split(best[name])
+                if plan.flat_frames + plan.sample_frames == MAX_FRAMES:
+                    best[name] = replace(plan, limit="frame count")
         return best, maps
 
     def _best_split(self, plan: Plan) -> Plan:

@@ -24,6 +24,8 @@ def take_calibration(job: Job) -> None:
     optimum = job.plan()
     # An earlier calibration may guide the plan, but must leave no trace in the new one.
     job = replace(job, config=job.config.model_copy(update={"calibration": None}))
+    # Counter errors left in would swamp the narrow windows of the threshold scan.
+    job = replace(job, experiment=job.experiment.replace(analysis={"reject_counter_errors": True}))
     plan = schedule(job.experiment, job.config, optimum.best)
     points, first = plan.points, plan.locator.settings
     header = Header("calibrate", job.experiment, job.config, optimum, job.seed, points=len(points))

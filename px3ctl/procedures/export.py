@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator
 from itertools import compress
 from pathlib import Path
@@ -17,6 +18,8 @@ from px3ctl.procedures.radiograph import as_taken
 from px3ctl.storage.exporters import BINS, Series, write_nxtomo, write_tiff
 from px3ctl.storage.output import check_output, write_csv
 from px3ctl.storage.runfile import RunFile
+
+log = logging.getLogger(__name__)
 
 FORMATS = ("tiff", "nxtomo")
 
@@ -51,6 +54,8 @@ def _export_scan(run: RunFile, out: Path, kind: str, monitor: Monitor) -> list[P
     if config is None:
         raise InputError(f"{run.file}: describes no instrument")
     series = _series(run, monitor)
+    if run.state != "complete":
+        log.warning("%s: the scan is unfinished; it has %d projections", run.file, (~series.is_flat).sum())
     shape = config.detector.frame_shape[1:]
     stacks = [
         (f"{name}_{what}.tif", index, what)

@@ -94,6 +94,13 @@ class PointTaker:
                 monitor.report("sample points", done, len(samples))
         return indices
 
+    def begun_next(self, count: int) -> list[tuple[float, ...]]:
+        """Voltage and thresholds of those of the next `count` points that an earlier acquisition began."""
+        indices = range(len(self.points), len(self.points) + count)
+        return [
+            tuple(self._get("requested", index)[[0, 3, 4]]) for index in indices if self._get("done", index)
+        ]
+
     def read(self, index: int) -> MeasuredPoint:
         point, (*_, exposure_s, low_kev, high_kev) = self.points[index], self._get("actual", index).tolist()
         actual = replace(point.settings, exposure_s=exposure_s, low_kev=low_kev, high_kev=high_kev)

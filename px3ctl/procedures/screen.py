@@ -53,13 +53,21 @@ def take_screening(job: Job, strategy: str, keep_raw: bool) -> None:
         taker = PointTaker(job, session, recorder, keep_raw)
         taker.measure(points)
         layout = Layout.find(taker.read(0), taker.mask, job.experiment, job.config)
-        if not layout.regions:
-            raise InputError(f"{job.file}: {layout.warnings[0]}; the points are kept, so add --resume then")
+        if not all(name in layout.regions and layout.usable(name) for name in job.experiment.sample.contrast):
+            cause = (
+                layout.warnings[0] if not job.experiment.analysis.regions else "a region has no usable pixels"
+            )
+            raise InputError(f"{job.file}: {cause}; the points are kept, so set the regions and add --resume")
         stored = {index: position for position, index in enumerate(visited)}
         estimates = None
         if design:
             estimates = adaptive.estimate(grid, layout, range(1, len(points)), taker.read)
-            chosen = adaptive.choose(grid, estimates, design.direct)
+            # Points already begun stay, even if new regions would now favour others.
+            chosen = [grid.index(*begun) for begun in taker.begun_next(design.direct)]
+            favoured = adaptive.choose(grid, estimates, design.direct)
+            chosen += [index for index in favoured if index not in chosen][
+                : max(len(favoured) - len(chosen), 0)
+            ]
             stored |= dict(zip(chosen, taker.measure([grid.points[index] for index in chosen]), strict=True))
         times = recorder.stop_clock()
         summary, arrays = Screening(grid, layout, stored, taker.read).results(estimates)

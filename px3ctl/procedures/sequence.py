@@ -43,6 +43,12 @@ def scan_steps(scan: Scan, plan: Plan) -> list[Step]:
 def take_sequence(job: Job) -> None:
     """Plan, acquire and analyse a run or a scan, as `job.procedure` says."""
     is_scan = job.procedure == "scan"
+    for key in ("time_budget_s", "target_cnr"):
+        if is_scan and getattr(job.experiment.search, key):
+            raise InputError(
+                f"{job.experiment.origin}: search.{key}: plans one radiograph, not a scan; "
+                "give exposure_s or count_level, and the frames in [acquisition]"
+            )
     optimum = job.plan()
     plan = optimum.best
     steps = [Step("flat", plan.flat_frames), Step("sample", plan.sample_frames)]

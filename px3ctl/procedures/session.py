@@ -98,6 +98,10 @@ class Session:
 
     def apply(self, settings: Settings) -> Settings:
         """Check and apply a plan or settings, wait until they hold, and return them as read back."""
+        if not isinstance(settings, Settings):
+            raise InputError(
+                f"apply needs Settings or a Plan, such as optimum.best, not {type(settings).__name__}"
+            )
         self.config.check(settings)
         self._monitor.check()
         previous, self._requested, self._actual = self._requested, None, None
@@ -135,13 +139,17 @@ class Session:
         self._expect(0)
 
     def beam_off(self) -> None:
+        """The beam counts as on until the source has confirmed that it is off."""
         with uninterrupted():
-            self._beam_time_s, self._on_since = self.beam_time_s, None
             self._source.beam_off()
+            self._beam_time_s, self._on_since = self.beam_time_s, None
 
     @contextmanager
     def beam(self) -> Iterator[None]:
         """X-rays on inside the block, and off on every way out of it."""
+        if self.beam_is_on:  # an outer block will end it
+            yield
+            return
         with self.guard():
             self.beam_on()
             yield
@@ -152,11 +160,11 @@ class Session:
         with termination_raises():
             try:
                 yield
+                if self.beam_is_on:
+                    self.beam_off()
             except BaseException as error:
                 self._beam_off_after(error)
                 raise
-            if self.beam_is_on:
-                self.beam_off()
 
     def move(self, into_beam: bool) -> None:
         """Move the sample. For a manual stage the beam goes off meanwhile."""
@@ -257,8 +265,8 @@ class Session:
         if level > _FULL * depth:
             raise FrameError(
                 f"counter overflow: a test exposure gives about {level:.0f} counts in "
-                f"{wanted.exposure_s:g} s, and the counters wrap at {depth}; shorten the exposure to "
-                f"{wanted.exposure_s * 0.6 * depth / level:.2g} s, or calibrate the flux"
+                f"{wanted.exposure_s:g} s, and the counters wrap at {depth}; scale exposure_s, current_ua or "
+                f"count_level by {0.6 * depth / level:.2g}, or calibrate the flux, and start in a new folder"
             )
 
     def _take(self, into_beam: bool, count: int) -> NDArray[np.uint16]:
@@ -290,5 +298,6 @@ class Session:
                 self.beam_off()
         except DeviceError as error:
             note = f"Beam-off was not confirmed ({error}). Check the X-ray lamp before opening the cabinet."
-            log.error(note)
-            cause.add_note(note)
+            if not any(told.startswith(note[:20]) for told in getattr(cause, "__notes__", ())):
+                log.error(note)
+                cause.add_note(note)

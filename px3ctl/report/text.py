@@ -21,6 +21,7 @@ _LIMITS = {
     "count rate": "the detector's count rate",
     "counter depth": "the counter depth",
     "exposure": "the longest exposure",
+    "frame count": "the most frames in one acquisition",
 }
 
 

@@ -107,11 +107,14 @@ def _tiff(path: Path, two_colour: bool) -> Iterator[Image]:
             for series in all_series:
                 if series.axes.endswith("S") or series.keyframe.photometric == tifffile.PHOTOMETRIC.PALETTE:
                     raise InputError(f"{path}: is a colour picture, not counts or attenuation")
-                _check(path, series.shape, series.dtype, two_colour)
-                if "C" in series.axes and series.shape[series.axes.index("C")] == 2 and not two_colour:
-                    raise InputError(f"{path}: has 2 channels; give it with --frames or --flats")
+                shape, channel = list(series.shape), series.axes.find("C")
+                if channel >= 0:  # the bins, wherever the file has them, go next to the image
+                    bins = shape.pop(channel)
+                    shape = [math.prod(shape[:-2]), bins, *shape[-2:]]
+                _check(path, tuple(shape), series.dtype, two_colour)
                 stack = series.asarray(out="memmap" if series.nbytes > 2**28 else None)
-                yield from stack.reshape(-1, *series.shape[-2:])
+                stack = np.moveaxis(stack, channel, -3) if channel >= 0 else stack
+                yield from (stack[index] for index in np.ndindex(stack.shape[:-2]))
     except InputError:
         raise
     except Exception as error:  # tifffile and its codecs raise many kinds
@@ -153,40 +156,21 @@ def _raw(path: Path, raw: RawFormat) -> Iterator[Image]:
         yield np.fromfile(path, "<u2", pixels, offset=header + index * (2 * pixels + each)).reshape(raw.shape)
 
 
-def count_frames(
-    low: Sequence[Path], high: Sequence[Path], both: Sequence[Path], raw: RawFormat
-) -> Iterator[NDArray[np.uint16]]:
-    """Frames (bin, row, column) from one set of files per bin, or from files that alternate the bins."""
-    for pair, names in _pairs(low, high, both, raw):
-        frame = np.stack(pair)
-        if frame.dtype != np.uint16:
-            if not (
-                np.isfinite(frame).all()
-                and 0 <= frame.min() <= frame.max() <= 65535
-                and not (frame % 1).any()
-            ):
-                raise InputError(
-                    f"{names}: not whole counts from 0 to 65535; give raw frames, "
-                    "or --linear for attenuation images"
-                )
-            frame = frame.astype(np.uint16)
-        yield np.ascontiguousarray(frame)
-
-
 def mean_attenuation(
     low: Sequence[Path], high: Sequence[Path], both: Sequence[Path], raw: RawFormat
 ) -> NDArray[np.float32]:
     total, count = np.zeros(1), 0
-    for pair, _ in _pairs(low, high, both, raw):
-        total, count = total + np.stack(pair), count + 1
+    for frame in read_frames(low, high, both, raw):
+        total, count = total + frame, count + 1
     if count > 1:
         log.warning("%d images of each bin were averaged", count)
     return (total / count).astype(np.float32)
 
 
-def _pairs(
+def read_frames(
     low: Sequence[Path], high: Sequence[Path], both: Sequence[Path], raw: RawFormat
-) -> Iterator[tuple[tuple[Image, Image], str]]:
+) -> Iterator[Image]:
+    """Frames (bin, row, column) from one set of files per bin, or from files that alternate the bins."""
     names = ", ".join(map(str, [*both[:1], *low[:1], *high[:1]]))
     first = read_images(both or low, raw, two_colour=bool(both))
     second = first if both else read_images(high, raw, two_colour=False)
@@ -198,4 +182,4 @@ def _pairs(
             raise InputError(f"{names}: the two bins do not have the same number of images")
         if a.shape != b.shape:
             raise InputError(f"{names}: the bins differ in size, {a.shape} against {b.shape}")
-        yield (a, b), names
+        yield np.stack([a, b])

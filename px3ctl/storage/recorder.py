@@ -95,6 +95,8 @@ def recording(path: Path, header: Header | None) -> Iterator[Recorder]:
             check_output(path.parent, [path.name])
             with whole_file(path) as partial, h5py.File(partial, "w") as file:
                 layout.write_header(file, header)
+        else:
+            _check_reopening(path)
         recorder = Recorder(path)
         try:
             recorder.write_state("acquiring")
@@ -110,3 +112,13 @@ def recording(path: Path, header: Header | None) -> Iterator[Recorder]:
             recorder.slots.close()
     finally:
         lock.release()
+
+
+def _check_reopening(path: Path) -> None:
+    """Find out now, not after the acquisition, whether the results can be added."""
+    try:
+        h5py.File(path, "r+", locking=False).close()
+    except OSError as error:
+        raise StorageError(
+            f"{path}: cannot be written; close it if this program has it open ({error})"
+        ) from None

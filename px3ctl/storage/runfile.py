@@ -29,6 +29,10 @@ def plan_from_dict(data: dict[str, Any]) -> Plan:
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
     """An HDF5 file for reading, with its faults as InputError."""
+    if path.is_dir():
+        raise InputError(
+            f"{path}: is a folder; name a file in it, such as {min(path.glob('*.h5'), default='run.h5')}"
+        )
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
