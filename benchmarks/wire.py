@@ -27,7 +27,6 @@ from px3ctl.procedures.job import store
 from px3ctl.storage.layout import Header
 from px3ctl.storage.recorder import recording
 from px3ctl_simulators.wire import Servers
-from px3ctl_simulators.wire.sensor import CALIBRATION_S
 
 _SETTINGS = Settings(voltage_kv=50, current_ua=200, exposure_s=0.001, low_kev=33.0, high_kev=38.0)
 _FASTEST_HZ = 66
@@ -138,21 +137,6 @@ def real_time_run() -> list[Row]:
         + config.source.settle_s
         + config.stage.move_s
     )
-    work, measured_s = (
-        f"A real-time run of {frames} exposures of {plan['exposure_s']:g} s",
-        summary["duration_s"],
-    )
-    return [
-        Row(
-            work + note,
-            f"{measured_s:.2f} s",
-            f"{baseline_s:.2f} s (exposure, readout, settling, motion)",
-            measured_s / baseline_s,
-            "at most 3 % longer",
-            measured_s <= 1.03 * baseline_s,
-        )
-        for note, baseline_s in (
-            ("", ideal_s),
-            (", counting autocalibration as settling", ideal_s + CALIBRATION_S),
-        )
-    ]
+    ratio, times = summary["duration_s"] / ideal_s, (f"{summary['duration_s']:.1f} s", f"{ideal_s:.1f} s")
+    work = f"A real-time run of {frames} exposures of {plan['exposure_s']:g} s"
+    return [Row(work, *times, ratio, "at most 1.03", ratio <= 1.03)]

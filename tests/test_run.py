@@ -75,6 +75,18 @@ class TestRuns:
             px3ctl.run(quick(), tmp_path / "run.h5" / "below", instrument=small())
         assert (tmp_path / "run.h5").read_bytes() == before
 
+    def test_a_file_has_one_writer(self, tmp_path):
+        def second_writer(progress):
+            if progress.task == "scan steps":
+                with pytest.raises(px3ctl.BusyError, match="another px3ctl"):
+                    px3ctl.scan(experiment, tmp_path, instrument=small(), resume=True)
+
+        experiment = quick(scan={"projections": 1})
+        assert (
+            px3ctl.scan(experiment, tmp_path, instrument=small(), progress=second_writer).state == "complete"
+        )
+        assert sorted(path.name for path in tmp_path.iterdir()) == ["scan.h5", "scan.html"]
+
     def test_too_little_disk_space_is_told_first(self, tmp_path, mocker):
         mocker.patch("shutil.disk_usage", return_value=mocker.Mock(free=1000))
         with pytest.raises(px3ctl.StorageError, match="disk space"):

@@ -68,6 +68,21 @@ class TestScreenings:
         ]
         assert result.measured_cnr == pytest.approx(direct)
 
+    def test_the_duration_is_told_first_and_one_voltage_is_the_default(self, tmp_path):
+        told = []
+        for experiment, keep_raw in ((phantom(), True), (phantom(search={"voltage_kv": None}), False)):
+            with pytest.raises(px3ctl.Cancelled):
+                px3ctl.screen(
+                    experiment,
+                    tmp_path / "out",
+                    strategy="exhaustive",
+                    keep_raw=keep_raw,
+                    confirm=told.append,
+                )
+        assert all(part in told[0] for part in ("210 threshold pairs", "about 3.1 h", "19.4 GB"))
+        assert "210 threshold pairs at 150 kV" in told[1]
+        assert not (tmp_path / "out").exists()
+
     def test_a_small_screening_on_the_wire(self, cli, tmp_path, small_file):
         small_file.write_text(small_file.read_text() + "driver = 'sim-wire'\n")
         experiment = tmp_path / "e.toml"

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import json
 import logging
-import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from px3ctl.errors import Cancelled, InputError, Px3Error
+from px3ctl.storage.output import to_json
 
 if TYPE_CHECKING:
     from rich.progress import Progress as Bars
@@ -43,17 +42,9 @@ TrafficOption = Annotated[
 _live_bars: list[Bars] = []
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def show(data: dict[str, Any], summary: str, as_json: bool) -> None:
     """Print a command's result on standard output."""
-    print(json.dumps(_plain(data), indent=2, default=str) if as_json else summary)
+    print(to_json(data, indent=2) if as_json else summary)
 
 
 def ask(request: str) -> bool:

@@ -18,8 +18,8 @@ from px3ctl.planning.optimizer import find_optimum
 from px3ctl.planning.plan import Optimum
 from px3ctl.procedures.monitor import Monitor
 from px3ctl.procedures.session import Session, Shot, Sink
-from px3ctl.storage.layout import POINT_SETTINGS, Header, to_json
-from px3ctl.storage.output import check_output, describe_size, describe_time
+from px3ctl.storage.layout import POINT_SETTINGS, Header
+from px3ctl.storage.output import check_output, describe_size, describe_time, to_json
 from px3ctl.storage.recorder import Recorder, recording
 from px3ctl.storage.runfile import RunFile
 

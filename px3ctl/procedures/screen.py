@@ -9,6 +9,7 @@ from px3ctl.fitting import adaptive
 from px3ctl.fitting.grid import Grid, check_screenable
 from px3ctl.fitting.points import Layout
 from px3ctl.fitting.screening import Screening
+from px3ctl.planning.search import search_axes
 from px3ctl.procedures.job import Job
 from px3ctl.procedures.points import PointTaker, estimate_points, stored_progress
 from px3ctl.storage.layout import Header
@@ -30,7 +31,11 @@ def take_screening(job: Job, strategy: str, keep_raw: bool) -> None:
     if job.resume and RunFile(job.file).state == "complete":
         log.warning("%s is complete; there is nothing to resume", job.file)
         return
-    grid = Grid(job.experiment, job.config)
+    voltages = job.experiment.search.voltage_kv or optimum.best.voltage_kv
+    thresholds = search_axes(job.experiment, job.config)[1]
+    grid = Grid(
+        job.experiment.replace(search={"voltage_kv": voltages, "threshold_kev": thresholds}), job.config
+    )
     # The model's optimum goes first: the defects and the regions are found there.
     visited = [grid.predicted_best]
     design = adaptive.design(grid) if strategy == "adaptive" else None

@@ -228,7 +228,8 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
         facts += analysis_facts(summary["analysis"])
         tables.append(cnr_table(summary["analysis"], summary.get("predicted_by_modality")))
     if "beam_time_s" in summary:
-        dry = run.instrument and run.instrument.simulator
+        # Only the virtual clock is free of the time that simulating takes.
+        dry = run.instrument and run.instrument.simulator and run.instrument.simulator.driver == "sim"
         times = (
             f"{describe_time(summary['beam_time_s'])} of beam, {describe_time(summary['duration_s'])} in all"
         )

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import importlib.metadata
-import json
-import math
 import platform
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 import h5py
-import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.planning.plan import Optimum
+from px3ctl.storage.output import to_json
 from px3ctl.storage.slots import reserve
 
 FORMAT = "px3ctl-run"
@@ -65,20 +63,6 @@ class Header:
     options: dict[str, Any] | None = None
     frames: int = 0
     points: int = 0
-
-
-def to_json(value: Any, indent: int | None = None) -> str:
-    """Strict JSON, with null for NaN."""
-
-    def plain(item: Any) -> Any:
-        item = item.tolist() if isinstance(item, np.generic | np.ndarray) else item
-        if isinstance(item, dict):
-            return {key: plain(part) for key, part in item.items()}
-        if isinstance(item, list | tuple):
-            return [plain(part) for part in item]
-        return None if isinstance(item, float) and not math.isfinite(item) else item
-
-    return json.dumps(plain(value), indent=indent, default=str)
 
 
 def nx_group(parent: h5py.Group, name: str, nx_class: str, **fields: Any) -> h5py.Group:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import csv
+import json
+import math
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
@@ -21,6 +23,20 @@ def describe_time(seconds: float) -> str:
 
 def describe_size(size: float) -> str:
     return f"{size / 1e9:.1f} GB" if size >= 1e9 else f"{max(size / 1e6, 1):.0f} MB"
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON, with null for NaN."""
+
+    def plain(item: Any) -> Any:
+        item = item.tolist() if hasattr(item, "tolist") else item
+        if isinstance(item, dict):
+            return {key: plain(part) for key, part in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(part) for part in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(plain(value), indent=indent, default=str)
 
 
 def check_output(folder: Path, names: Iterable[str], size: int = 0, hint: str = "") -> None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -84,19 +82,13 @@ class Recorder:
 @contextmanager
 def recording(path: Path, header: Header | None) -> Iterator[Recorder]:
     """Create a run file, or without a header reopen one. An exception is noted in it and passed on."""
-    key = hashlib.sha256(bytes(path.resolve())).hexdigest()[:24]
-    lock = filelock.FileLock(Path(tempfile.gettempdir()) / f"px3ctl-output-{key}.lock")
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise BusyError(f"{path}: another px3ctl is writing this file") from None
-    try:
-        if header is not None:
+    with _sole_writer(path):
+        if header is None:
+            _check_reopening(path)
+        else:
             check_output(path.parent, [path.name])
             with whole_file(path) as partial, h5py.File(partial, "w") as file:
                 layout.write_header(file, header)
-        else:
-            _check_reopening(path)
         recorder = Recorder(path)
         try:
             recorder.write_state("acquiring")
@@ -110,7 +102,23 @@ def recording(path: Path, header: Header | None) -> Iterator[Recorder]:
             raise
         finally:
             recorder.slots.close()
+
+
+@contextmanager
+def _sole_writer(path: Path) -> Iterator[None]:
+    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise BusyError(f"{path}: another px3ctl is writing this file") from None
+    except OSError as error:
+        raise StorageError(f"{path}: cannot be written: {error.strerror}") from error
+    try:
+        yield
     finally:
+        with suppress(OSError):
+            Path(lock.lock_file).unlink()
         lock.release()
 
 
