@@ -10,6 +10,7 @@ import threading
 import time
 import zlib
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from numpy.typing import NDArray
 
 import px3ctl
 from benchmarks.common import PHANTOM
-from px3ctl.errors import DeviceError
+from px3ctl.errors import CommunicationError, DeviceError
 from px3ctl.procedures.job import Job
 from px3ctl.procedures.sequence import take_sequence
 from px3ctl_simulators.wire import Servers, WireInstrument
@@ -120,8 +121,9 @@ def _run(report: Report, out: Path, frames: int, faults: list[dict[str, Any]], r
     report.runs += 1
     report.faults.update(fault["kind"] for fault in faults)
     truth: dict[int, tuple[Conditions, int]] = {}
-    failure = None
-    with px3ctl.connect(instrument, experiment, seed=report.runs) as session:
+    failure, problems = None, ["the run never began"]
+    # With the line cut, leaving the session raises again: it still cannot confirm the beam-off.
+    with suppress(CommunicationError), px3ctl.connect(instrument, experiment, seed=report.runs) as session:
         if not isinstance(session.instrument, WireInstrument):
             raise TypeError("the soak runs on sim-wire only")
         servers = session.instrument.servers
