@@ -82,9 +82,18 @@ def test_default_thresholds_keep_to_edges_in_reach_and_tell_of_better_absorption
     assert "ABS at 100 kV and 10 keV" in reached.warnings[-1]
 
 
-def test_without_a_usable_edge_abs_is_recommended():
-    optimum = px3ctl.optimize(pair({"thickness_mm": 1, "material": "Al"}, slab(pmma=1.19), voltage_kv=50))
-    assert optimum.best.modality == "ABS"
+@pytest.mark.parametrize("x", [slab(Al=2.7), slab(pmma=1.19), slab(air=0.0012), slab(Pb=0.01, H2O=1)])
+def test_without_a_usable_edge_abs_is_recommended(x):
+    assert px3ctl.optimize(pair(x, slab(H2O=1), voltage_kv=50)).best.modality == "ABS"
+
+
+def test_the_current_is_lowered_where_dead_time_cancels_the_contrast():
+    def plan(**search):
+        grid = {"voltage_kv": 50, "threshold_kev": [20, 30], "modalities": "ABS"}
+        return px3ctl.optimize(pair(slab(air=0.0012), slab(H2O=1), **grid, **search)).best
+
+    fixed = [plan(current_ua=current).cnr for current in range(20, 348, 20)]
+    assert plan().cnr > 0.98 * max(fixed) > 1.1 * fixed[-1]
 
 
 @pytest.mark.parametrize("model", ["physical", "paper"])

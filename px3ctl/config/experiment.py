@@ -189,6 +189,11 @@ class Experiment(Section):
         """The file this was read from, for messages."""
         return self._origin
 
+    @property
+    def compared(self) -> tuple[str, ...]:
+        """The materials whose contrast the search is about."""
+        return tuple(name for pair in (self.sample.contrast, *self.search.worst_case.pairs) for name in pair)
+
     def replace(self, **tables: dict[str, Any] | None) -> Experiment:
         """A checked copy with some keys changed, as in `replace(search={"current_ua": 50})`."""
         data = self.model_dump()

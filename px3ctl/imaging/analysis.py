@@ -123,8 +123,8 @@ def _doubts(profile: Profile, regions: dict[str, Region], scope: Scope) -> Itera
             "unknown; or else the flats do not match the sample frames"
         )
     low, high = profile.sums.sum(axis=2).T
-    if np.allclose(low, high, rtol=2e-3):
-        yield "both bins have the same counts, with and without the sample; is one bin given twice?"
+    if np.allclose(low, high, rtol=2e-3) or any(np.array_equal(*bins) for bins in profile.sums):
+        yield "both bins have the same counts; is one bin given twice?"
     for name, region in ({} if scope.regions else regions).items():
         if (width := region.columns[1] - region.columns[0]) < scope.region_columns / 2:
             yield f"the region found for {name} is only {width} columns wide"

@@ -112,8 +112,11 @@ class DoseRule:
             (focus for focus in self.foci if power_w <= self.source.power_w[focus] + 1e-9), self.foci[-1]
         )
 
-    def choose(self, voltage_kv: int, rates: Rates) -> Dose:
+    def choose(self, voltage_kv: int, rates: Rates, current_share: float = 1.0) -> Dose:
+        """`current_share` holds the current below the highest allowed, to lessen the dead time."""
         current, limit = self._highest_current(voltage_kv, rates)
+        if current_share < 1:
+            current, limit = max(round(current * current_share), self.source.min_current_ua), "count rate"
         busy = rates.busy[0]
         fuller = np.maximum(np.maximum(rates.bins[0, 0], rates.bins[0, 1]), 1e-300)
         frames = float(self.acquisition.flat_frames), float(self.acquisition.sample_frames)

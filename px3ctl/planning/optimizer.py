@@ -15,7 +15,7 @@ from px3ctl.planning.cautions import cautions
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.dose import DoseRule
 from px3ctl.planning.model import Model, build_model
-from px3ctl.planning.plan import CLEARLY_BETTER, Maps, Optimum, Plan, Verdict
+from px3ctl.planning.plan import CLEARLY_BETTER, Maps, Optimum, Plan, Verdict, best_of
 from px3ctl.planning.predict import predict_cnr, threshold_tolerance
 from px3ctl.planning.search import Searcher
 from px3ctl.planning.statistics import MIN_COUNTS
@@ -39,10 +39,14 @@ def find_optimum(experiment: Experiment, config: InstrumentConfig, on_voltage: O
     searcher = Searcher(experiment, config)
     plans, maps = searcher.run(on_voltage=on_voltage)
     if not plans:
-        raise NoValidPoint(
-            f"{experiment.origin}: search: no valid setting is left: {_why_none(experiment, maps)}"
-        )
-    optimum = _optimum(plans, experiment.search.modalities, experiment, searcher.model, searcher.cases)
+        doubts = [
+            f"the calibration warns that {doubt}"
+            for doubt in (config.calibration.warnings if config.calibration else ())
+        ]
+        causes = "; ".join([_why_none(experiment, maps), *doubts])
+        raise NoValidPoint(f"{experiment.origin}: search: no valid setting is left: {causes}")
+    best = best_of(plans, searcher.choosable)
+    optimum = _optimum(best, plans, experiment.search.modalities, experiment, searcher.model, searcher.cases)
     if optimum.best.cnr <= 0:
         raise InputError(f"{experiment.origin}: search: no setting gives any contrast in the worst case")
     warnings = list(optimum.warnings)
@@ -50,6 +54,8 @@ def find_optimum(experiment: Experiment, config: InstrumentConfig, on_voltage: O
         warnings.append(
             f"from {skipped[0]} kV up, the power limit of {searcher.rule.power_w:g} W is exceeded"
         )
+    if best_of(plans, experiment.search.modalities).cnr > best.cnr:
+        warnings.append("KES has a higher CNR, but is not chosen because the thresholds meet no K-edge")
     if experiment.search.threshold_kev is None:
         warnings += _better_below(searcher, optimum.best)
     elif config.detector.min_threshold_kev + 1 <= optimum.best.low_kev == maps.threshold_kev[0]:
@@ -74,9 +80,13 @@ def _better_below(searcher: Searcher, best: Plan) -> Iterator[str]:
 
 
 def _optimum(
-    plans: dict[str, Plan], allowed: tuple[str, ...], experiment: Experiment, model: Model, cases: Cases
+    best: Plan,
+    plans: dict[str, Plan],
+    allowed: tuple[str, ...],
+    experiment: Experiment,
+    model: Model,
+    cases: Cases,
 ) -> Optimum:
-    best = max((plans[name] for name in allowed), key=lambda plan: plan.cnr)
     return Optimum(
         best,
         {name: plans[name] for name in allowed},
@@ -131,7 +141,7 @@ def _pinned(experiment: Experiment, pinned: Pinned, config: InstrumentConfig) ->
     predicted = predict_cnr(model, cases, plan)
     plans = {name: replace(plan, modality=name, cnr=predicted[name]) for name in MODALITIES}
     allowed = (pinned.modality,) if pinned.modality else experiment.search.modalities
-    optimum = _optimum(plans, allowed, experiment, model, cases)
+    optimum = _optimum(best_of(plans, allowed), plans, allowed, experiment, model, cases)
     if math.isnan(optimum.best.cnr):
         return replace(optimum, warnings=(*optimum.warnings, "too few counts for the model to predict a CNR"))
     return optimum
@@ -174,7 +184,8 @@ def _shortest(experiment: Experiment, target: float, config: InstrumentConfig) -
         return experiment.replace(search={"target_cnr": None, "time_budget_s": budget_s})
 
     def reached(budget_s: float) -> float:
-        plans, _ = Searcher(within(budget_s), config).run(experiment.search.modalities)
+        searcher = Searcher(within(budget_s), config)
+        plans, _ = searcher.run(searcher.choosable)
         return max((plan.cnr for plan in plans.values()), default=0.0)
 
     low = high = DoseRule(experiment, config).shortest_budget_s

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
@@ -31,6 +32,10 @@ class Plan(Settings):
 
     def describe(self) -> str:
         return f"{self.modality} at {super().describe()}"
+
+
+def best_of(plans: dict[str, Plan], modalities: Iterable[str]) -> Plan:
+    return max((plans[name] for name in modalities), key=lambda plan: plan.cnr)
 
 
 class Verdict(enum.IntEnum):

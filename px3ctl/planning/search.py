@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,7 @@ from px3ctl.planning.plan import Maps, Plan, Verdict
 MAX_POINTS = 10_000_000
 _EXACT_UP_TO = 16  # voltages; a finer search interpolates spectra
 _TIE = 1e-6
+_LOWER_CURRENTS = 0.8, 0.6, 0.45, 0.3
 _AROUND_EDGES_KEV = 12
 
 
@@ -64,9 +66,9 @@ def _default_thresholds(
 ) -> tuple[float, ...]:
     """Around the K-edges that the tube reaches; without any, from the detector's floor."""
     low, high = config.detector.min_threshold_kev, min(config.detector.max_threshold_kev, voltage_kv - 1)
-    pairs = experiment.sample.contrast, *experiment.search.worst_case.pairs
-    names = tuple(name for pair in pairs for name in pair)
-    edges = [edge.energy_kev for edge in experiment.sample.k_edges(low + 2, high - 2, names)] or [
+    edges = [
+        edge.energy_kev for edge in experiment.sample.k_edges(low + 2, high - 2, experiment.compared)
+    ] or [
         low,
         low + 18,
     ]
@@ -93,9 +95,22 @@ class Searcher:
                 f"limit of {self.rule.power_w:g} W"
             )
 
-    def slice(self, voltage_kv: int, modalities: Iterable[str]) -> Slice:
+    @property
+    def choosable(self) -> tuple[str, ...]:
+        """The allowed modalities, less KES where the thresholds meet no K-edge and there is another."""
+        experiment, thresholds = self.experiment, self.pairs.threshold_kev
+        allowed, sample = experiment.search.modalities, experiment.sample
+        edges = sample.k_edges(
+            thresholds[0] - 2, min(thresholds[-1] + 2, self.voltages[-1]), experiment.compared
+        )
+        tabulated = any(sample.materials[name].absorbance for name in experiment.compared)
+        if edges or tabulated or experiment.search.model == "paper":
+            return allowed
+        return tuple(name for name in allowed if name != "KES") or allowed
+
+    def slice(self, voltage_kv: int, modalities: Iterable[str], current_share: float = 1.0) -> Slice:
         rates = self.model.rates(voltage_kv, self.pairs, self._transmissions)
-        dose = self.rule.choose(voltage_kv, rates)
+        dose = self.rule.choose(voltage_kv, rates, current_share)
         cnr, valid = self._evaluate(rates, dose, self._width_kev, modalities)
         verdict = np.where(valid, Verdict.VALID, Verdict.TOO_FEW_COUNTS).astype(np.uint8)
         verdict[~dose.feasible] = Verdict.BEYOND_LIMITS
@@ -132,34 +147,46 @@ class Searcher:
             {name: np.full(shape, np.nan, dtype=np.float32) for name in names},
             np.full(shape, Verdict.NOT_A_PAIR, dtype=np.uint8),
         )
-        cells = self.pairs.low * size + self.pairs.high
+        cells, computed = self.pairs.low * size + self.pairs.high, dict.fromkeys([*names, "KES"])
         best: dict[str, Plan] = {}
         forgone = dict.fromkeys(names, 0.0)
         for index, voltage in enumerate(self.voltages):
             maps.verdict[index].put(cells, Verdict.BEYOND_LIMITS)
             if self.rule.allows(voltage):
-                part = self.slice(voltage, dict.fromkeys([*names, "KES"]))
-                usable = part.verdict == Verdict.VALID
+                part = self.slice(voltage, computed)
                 maps.verdict[index].put(cells, part.verdict)
                 for name in names:
-                    values = np.where(usable, part.cnr[name], np.nan)
-                    maps.cnr[name][index].put(cells, values)
+                    maps.cnr[name][index].put(cells, self._keep_best(best, part, name))
                     forgone[name] = max(forgone[name], part.cnr[name].max())
-                    top = np.fmax.reduce(values)
-                    if top > (best[name].cnr * (1 + _TIE) if name in best else -1):
-                        # Where a threshold makes no difference to this modality, let it serve KES.
-                        tied = np.flatnonzero(values >= top * (1 - _TIE))
-                        best[name] = self.plan(part, int(tied[part.cnr["KES"][tied].argmax()]), name)
             if on_voltage is not None:
                 on_voltage(index + 1, len(self.voltages))
+        search = self.experiment.search
+        if search.model == "physical" and not (search.current_ua or search.count_level):
+            # A sample relieves the dead time, which at a high rate can cancel a weak contrast.
+            for voltage, share in product(
+                sorted({plan.voltage_kv for plan in best.values()}), _LOWER_CURRENTS
+            ):
+                part = self.slice(voltage, computed, share)
+                for name in names:
+                    self._keep_best(best, part, name)
         for name, plan in best.items():
             if forgone[name] > plan.cnr * (1 + 1e-3):
                 best[name] = replace(plan, limit="counter depth")
-            if self.experiment.search.time_budget_s:
+            if search.time_budget_s:
                 best[name] = plan = self._best_split(best[name])
                 if plan.flat_frames + plan.sample_frames == MAX_FRAMES:
                     best[name] = replace(plan, limit="frame count")
         return best, maps
+
+    def _keep_best(self, best: dict[str, Plan], part: Slice, name: str) -> Floats:
+        """Improve on a modality's best plan if this slice can, and return its CNR where that is valid."""
+        values = np.where(part.verdict == Verdict.VALID, part.cnr[name], np.nan)
+        top = np.fmax.reduce(values)
+        if top > (best[name].cnr * (1 + _TIE) if name in best else -1):
+            # Where a threshold makes no difference to this modality, let it serve KES.
+            tied = np.flatnonzero(values >= top * (1 - _TIE))
+            best[name] = self.plan(part, int(tied[part.cnr["KES"][tied].argmax()]), name)
+        return values
 
     def _best_split(self, plan: Plan) -> Plan:
         pairs = Pairs.listed([plan.low_kev], [plan.high_kev])

@@ -14,7 +14,7 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
 from px3ctl.errors import InputError
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.planning.plan import Plan
+from px3ctl.planning.plan import Plan, best_of
 from px3ctl.planning.search import Searcher
 
 MAX_VALUES = 1000
@@ -31,6 +31,7 @@ class Crossover:
 @dataclass(frozen=True)
 class Sweep:
     experiment: Experiment
+    choosable: tuple[str, ...]
     quantity: str
     values: list[float]
     materials: list[dict[str, Layer]]
@@ -43,10 +44,7 @@ class Sweep:
     @property
     def best(self) -> list[Plan | None]:
         """At each value, the best plan among the experiment's modalities."""
-        allowed = self.experiment.search.modalities
-        return [
-            max((plans[m] for m in allowed), key=lambda p: p.cnr) if plans else None for plans in self.plans
-        ]
+        return [best_of(plans, self.choosable) if plans else None for plans in self.plans]
 
     @property
     def crossovers(self) -> list[Crossover]:
@@ -86,8 +84,9 @@ def run_sweep(
         trial = experiment.model_copy(
             update={"sample": experiment.sample.model_copy(update={"materials": step})}
         )
-        plans.append(Searcher(trial, config).run(MODALITIES)[0])
+        searcher = Searcher(trial, config)
+        plans.append(searcher.run(MODALITIES)[0])
         on_value(len(plans), len(ordered))
     if not any(plans):
         raise InputError(f"{experiment.origin}: search: no valid setting is left at any value of {quantity}")
-    return Sweep(experiment, quantity, ordered, materials, plans)
+    return Sweep(experiment, searcher.choosable, quantity, ordered, materials, plans)
