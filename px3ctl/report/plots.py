@@ -99,7 +99,7 @@ def draw_map(axes: Axes, panel: MapPanel, threshold_kev: NDArray[Any], edges: Se
     if any(panel.marks.values()):
         legend(axes, loc="lower right", bbox_to_anchor=(1, 0.07), facecolor="#d8dee4", markerscale=0.7)
     axes.set(title=panel.title, xlabel="low threshold, keV", ylabel="high threshold, keV")
-    axes.locator_params(integer=True, nbins=5, steps=[1, 2, 5, 10])
+    axes.locator_params(integer=True, nbins=7, steps=[1, 2, 5, 10])
 
 
 def map_figure(
