@@ -214,6 +214,20 @@ def test_an_unconfirmed_beam_off_is_tried_again_and_told(mocker):
     assert not emitting(session)
 
 
+def test_a_beam_block_after_an_unconfirmed_beam_off_still_ends_the_beam(mocker):
+    with px3ctl.connect(small(), quick()) as session:
+        session.apply(PLAN)
+        mocker.patch.object(
+            session.instrument.source, "_switch_off", side_effect=px3ctl.CommunicationError("lost")
+        )
+        with pytest.raises(px3ctl.CommunicationError), session.beam():
+            pass
+        mocker.stopall()
+        with session.beam():
+            assert session.flats(1).any()
+        assert not emitting(session)
+
+
 def test_frames_wait_for_even_the_smallest_change_of_current():
     with px3ctl.connect(small(), quick()) as session:
         session.apply(replace(PLAN, current_ua=10, exposure_s=0.1))

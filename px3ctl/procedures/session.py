@@ -60,6 +60,7 @@ class Session:
         self._angle_deg = float("nan")
         self._on_since: float | None = None
         self._beam_time_s = 0.0
+        self._in_beam_block = False
 
     @property
     def settings(self) -> Settings:
@@ -147,12 +148,16 @@ class Session:
     @contextmanager
     def beam(self) -> Iterator[None]:
         """X-rays on inside the block, and off on every way out of it."""
-        if self.beam_is_on:  # an outer block will end it
+        if self._in_beam_block:  # the outer one will end it
             yield
             return
-        with self.guard():
-            self.beam_on()
-            yield
+        self._in_beam_block = True
+        try:
+            with self.guard():
+                self.beam_on()
+                yield
+        finally:
+            self._in_beam_block = False
 
     @contextmanager
     def guard(self) -> Iterator[None]:
