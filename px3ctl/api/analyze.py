@@ -85,9 +85,9 @@ def _selection(
 
 
 def _save(out: str | Path | None, header: Header, summary: dict[str, Any], result: analysis.Analysis) -> None:
-    from px3ctl.report.document import write_report
-
     if out is not None:
+        from px3ctl.report.document import write_report
+
         path = Path(out) / _OUTPUTS[0]
         with recording(path, header) as recorder:
             recorder.finish(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -58,7 +59,7 @@ class Profile:
         floor = np.median(smooth[smooth < np.percentile(smooth, 3) + 4 * noise])
         return cls((rows.start, rows.stop), sums, good, smooth - floor, noise, window)
 
-    @property
+    @cached_property
     def open_columns(self) -> NDArray[np.bool_]:
         """Columns that see the open beam; none if the sample seems to cover them all."""
         level = np.abs(self.height) < 4 * self.noise + 1e-3

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
-from itertools import compress
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -68,9 +67,9 @@ def _export_scan(run: RunFile, out: Path, kind: str, monitor: Monitor) -> list[P
         write_nxtomo(out / names[0], series, run.title, run.started, config, settings)
     else:
         for name, index, what in stacks:
-            wanted = series.is_flat == (what == "flats")
-            images = (image[index] for image in compress(_series(run, monitor).images, wanted))
-            write_tiff(out / name, images, (int(wanted.sum()), *shape), config.sample_pixel_um, _note(run))
+            wanted = np.flatnonzero(series.is_flat == (what == "flats")).tolist()
+            images = (image[index] for image in series.images(wanted))
+            write_tiff(out / name, images, (len(wanted), *shape), config.sample_pixel_um, _note(run))
         write_csv(out / names[-1], ["projection", "angle_deg"], enumerate(series.angle_deg[~series.is_flat]))
     return [out / name for name in names]
 
@@ -89,21 +88,22 @@ def _series(run: RunFile, monitor: Monitor) -> Series:
         return average(frames, reject) if flat is None else average(frames, flat.screened, flat.mean)
 
     flat = mean_of(int(is_flat.argmax()), None)
-    mask = run.arrays().get("mask", known_defects(flat.mean.shape, run.instrument) | find_defects(flat))
+    mask = run.arrays().get("mask")
+    if mask is None:  # an unfinished scan has no results
+        mask = known_defects(flat.mean.shape, run.instrument) | find_defects(flat)
 
-    def images() -> Iterator[Singles]:
-        for index in range(len(steps)):
-            yield _filled(
-                np.where(mask & DEFECTIVE, np.nan, mean_of(index, None if is_flat[index] else flat).mean)
-            )
-            monitor.report("steps", index + 1, len(steps))
+    def images(wanted: Sequence[int]) -> Iterator[Singles]:
+        for done, index in enumerate(wanted, 1):
+            mean = mean_of(index, None if is_flat[index] else flat).mean
+            yield _filled(np.where(mask & DEFECTIVE, np.nan, mean))
+            monitor.report("steps", done, len(wanted))
 
     # Flats take the angle of the projection nearest them.
     projections = np.flatnonzero(~is_flat)
     nearest = projections[
         np.minimum(np.searchsorted(projections, np.arange(len(steps))), projections.size - 1)
     ]
-    return Series(is_flat, table["angle_deg"][first_rows][nearest], images(), mask)
+    return Series(is_flat, table["angle_deg"][first_rows][nearest], images, mask)
 
 
 def _filled(image: Singles) -> Singles:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -24,11 +24,12 @@ _PROJECTION, _FLAT, _DARK = 0, 1, 2
 
 @dataclass(frozen=True)
 class Series:
-    """A scan's steps in order, each averaged to one image (bin, row, column) as it is read."""
+    """A scan's steps in order."""
 
     is_flat: NDArray[np.bool_]
     angle_deg: NDArray[np.float64]
-    images: Iterator[Singles]
+    images: Callable[[Sequence[int]], Iterator[Singles]]
+    """Reads the given steps, averaging each to one image (bin, row, column)."""
     mask: Mask
 
 
@@ -101,5 +102,5 @@ def write_nxtomo(
                 "image_key": detector["image_key"],
             }
             nx_group(entry, "data", "NXdata", **links).attrs["signal"] = "data"
-        for index, image in enumerate(series.images, 1):
+        for index, image in enumerate(series.images(range(series.is_flat.size)), 1):
             stacks[0][index], stacks[1][index] = image
