@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import px3ctl
 from px3ctl.cli import common
 from px3ctl.cli.common import InstrumentOption, JsonOption, SeedOption, TrafficOption, YesOption, app
 from px3ctl.errors import DeviceError
@@ -19,12 +20,6 @@ if TYPE_CHECKING:
     from px3ctl.config.instrument import InstrumentConfig
     from px3ctl.hal import SourceStatus
     from px3ctl.procedures.operate import Programme
-
-
-def _load(instrument: str) -> InstrumentConfig:
-    from px3ctl.config.instrument import load_instrument
-
-    return load_instrument(instrument)
 
 
 def _show(config: InstrumentConfig, data: Mapping[str, object], lines: list[str], as_json: bool) -> None:
@@ -47,7 +42,7 @@ def doctor(
     """Check an instrument without emitting or moving."""
     from px3ctl.procedures import operate
 
-    config = _load(instrument)
+    config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
         report = operate.doctor(config)
     checks = [(role, check) for role, found in report.items() for check in found]
@@ -70,7 +65,7 @@ def status(
     """Show what the source, detector and stage report."""
     from px3ctl.procedures import operate
 
-    config = _load(instrument)
+    config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
         report = operate.status(config)
     lines = [
@@ -118,7 +113,7 @@ def _run_programme(
     from px3ctl.procedures import operate
     from px3ctl.procedures.monitor import Monitor
 
-    config = _load(instrument)
+    config = px3ctl.load_instrument(instrument)
 
     def confirm() -> None:
         simulated = config.simulator is not None  # `simulated = true` is only a claim, and may be stale
@@ -138,7 +133,7 @@ def reset_overload(
     """Clear the source's overload protection."""
     from px3ctl.procedures import operate
 
-    config = _load(instrument)
+    config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
         result = operate.reset_overload(config)
     _show_source(config, "The overload is cleared. Wait some minutes before emitting.", result, as_json)
@@ -151,7 +146,7 @@ def beam_off(
     """Switch X-rays off, and confirm it."""
     from px3ctl.procedures import operate
 
-    config = _load(instrument)
+    config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
         result = operate.beam_off(config)
     _show_source(config, "X-rays are off.", result, as_json)
@@ -181,7 +176,9 @@ def simulate(
     from px3ctl.procedures.signals import termination_raises
 
     context = Context(
-        _load(instrument), experiment=load_experiment(experiment) if experiment else None, seed=seed
+        px3ctl.load_instrument(instrument),
+        experiment=load_experiment(experiment) if experiment else None,
+        seed=seed,
     )
     # A signal is the normal way to end this command.
     with suppress(KeyboardInterrupt, Cancelled), termination_raises(), operate.simulate(context) as keys:

@@ -11,7 +11,7 @@ import numpy as np
 from px3ctl.fitting.grid import Grid
 from px3ctl.fitting.points import Layout, Point, ReadPoint
 from px3ctl.physics.grid import Floats
-from px3ctl.physics.modalities import MODALITIES, signed_cnr
+from px3ctl.planning.contrast import pair_cnr
 from px3ctl.planning.model import PhysicalModel
 
 BEAM_SHARE = 1 / 20
@@ -80,19 +80,12 @@ def estimate(grid: Grid, layout: Layout, windows: Iterable[int], read: ReadPoint
     )
     model = PhysicalModel(searcher.experiment, searcher.config, searcher.model.mode)
     frames = searcher.experiment.acquisition
-    estimates: Estimates = {}
     with np.errstate(all="ignore"):
         widths = searcher.pairs.width_kev[:, grid.pair_index]
         materials = dict(
             zip(names, model.predict(counts, widths, frames.flat_frames, frames.sample_frames), strict=True)
         )
-        for pair in material_pairs(grid, layout):
-            x, y = materials[pair[0]], materials[pair[1]]
-            estimates[pair] = {
-                name: np.where(x.valid & y.valid, np.abs(signed_cnr(modality.mix(x, y), x, y)), np.nan)
-                for name, modality in MODALITIES.items()
-            }
-    return estimates
+        return {(x, y): pair_cnr(materials[x], materials[y]) for x, y in material_pairs(grid, layout)}
 
 
 def material_pairs(grid: Grid, layout: Layout) -> list[tuple[str, str]]:

@@ -14,9 +14,8 @@ from px3ctl.config.settings import Settings
 from px3ctl.errors import FrameError
 from px3ctl.fitting.least_squares import Guess, curve, fit
 from px3ctl.fitting.noise import fit_noise
-from px3ctl.fitting.points import Layout, ReadPoint
+from px3ctl.fitting.points import Layout, ReadPoint, drift_warnings
 from px3ctl.fitting.schedule import Schedule
-from px3ctl.imaging.analysis import DRIFT_WARNING
 from px3ctl.imaging.defects import DEFECTIVE
 from px3ctl.physics.grid import ENERGY_KEV, Floats
 from px3ctl.physics.response import NOMINAL_SIGMA_KEV, nominal_dead_time_s
@@ -144,8 +143,7 @@ def fit_calibration(
     for name, scale in zip(layout.regions, estimates[len(_NAMES) :], strict=True):
         if abs(scale.value - 1) > 0.1 + 3 * (scale.uncertainty or 0):
             warnings.append(f"the beam meets {scale.value:.2f} times the amount of {name} that is described")
-    if abs(data.drift) > DRIFT_WARNING:
-        warnings.append(f"the source drifted by up to {data.drift:+.1%} between flats and sample frames")
+    warnings += drift_warnings(data.drift)
 
     centres, per_kev_uas = (low + high)[windows] / 2, 1 / ((high - low) * current * exposure)[windows]
     widths = np.column_stack([(high - low)[noisy], np.full(len(noisy), np.inf)])

@@ -12,7 +12,7 @@ from px3ctl.config.experiment import Experiment, Region
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.fitting.expectation import scope_of
-from px3ctl.imaging.analysis import locate
+from px3ctl.imaging.analysis import DRIFT_WARNING, locate
 from px3ctl.imaging.counter_errors import Singles
 from px3ctl.imaging.defects import Mask
 from px3ctl.imaging.measure import MIN_PIXELS
@@ -86,3 +86,9 @@ class Layout:
         return (
             after / before - 1 if before > 100_000 else 0.0
         )  # fewer counts would add noise, not remove drift
+
+
+def drift_warnings(worst: float) -> list[str]:
+    if abs(worst) > DRIFT_WARNING:
+        return [f"the source drifted by up to {worst:+.1%} between flats and sample frames"]
+    return []

@@ -10,7 +10,7 @@ import numpy as np
 
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
-from px3ctl.config.settings import Settings, SourceSettings
+from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, LimitError
 from px3ctl.fitting.points import Point
 from px3ctl.planning.model import Parameters, PhysicalModel
@@ -67,7 +67,6 @@ def schedule(experiment: Experiment, config: InstrumentConfig, plan: Plan) -> Sc
         count_mode=plan.count_mode,
     )
     try:
-        config.source.check(SourceSettings(voltage, base.current_ua, plan.focus))
         config.check(replace(base, exposure_s=0.001))
     except LimitError as error:
         raise LimitError(f"{experiment.origin}: calibration: {error}") from None

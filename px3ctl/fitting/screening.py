@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from px3ctl.errors import InputError
 from px3ctl.fitting.adaptive import Estimates, material_pairs
 from px3ctl.fitting.grid import Grid
-from px3ctl.fitting.points import Layout, MeasuredPoint, ReadPoint
-from px3ctl.imaging.analysis import DRIFT_WARNING
+from px3ctl.fitting.points import Layout, MeasuredPoint, ReadPoint, drift_warnings
 from px3ctl.imaging.defects import DEFECTIVE
 from px3ctl.imaging.measure import Pixels, choose_mix, combine, count_channels, measure_cnr
 from px3ctl.physics.grid import Floats
-from px3ctl.physics.modalities import MODALITIES, signed_cnr
+from px3ctl.physics.modalities import MODALITIES
+from px3ctl.planning.contrast import pair_cnr
 from px3ctl.planning.model import Pairs
 from px3ctl.planning.plan import Plan
 
@@ -109,10 +109,7 @@ class Screening:
             predictions = model.predict(counts, widths, frames.flat_frames, frames.sample_frames)
             for row, pair in enumerate(self.pairs):
                 x, y = (predictions[self.materials.index(name)] for name in pair)
-                for column, modality in enumerate(MODALITIES.values()):
-                    cnr[row, column] = np.where(
-                        x.valid & y.valid, np.abs(signed_cnr(modality.mix(x, y), x, y)), np.nan
-                    )
+                cnr[row] = list(pair_cnr(x, y).values())
             variances = np.array([[p.moments("low")[1], p.moments("high")[1]] for p in predictions])
         return cnr, np.array([counts[1:], counts[0] * np.sqrt(variances)])
 
@@ -194,9 +191,7 @@ class Screening:
         optima = {case: found for case in cases if (found := self._optimum(case[0], [case[1]], estimates))}
 
         worst_drift = self.drift[np.nanargmax(np.abs(self.drift))]
-        warnings = list(self.layout.warnings)
-        if abs(worst_drift) > DRIFT_WARNING:
-            warnings.append(f"the source drifted by up to {worst_drift:+.1%} between flats and sample frames")
+        warnings = [*self.layout.warnings, *drift_warnings(worst_drift)]
         arrays: dict[str, NDArray[Any]] = {
             "mask": self.layout.mask,
             "maps/voltage_kv": np.array(grid.voltages),

@@ -64,3 +64,12 @@ class Cases:
                 worst[signed.min(axis=0) * signed.max(axis=0) < 0] = 0
             lowest.append(worst)
         return np.asarray(np.nan_to_num(np.min(lowest, axis=0), copy=False, posinf=0.0))
+
+
+def pair_cnr(x: Prediction, y: Prediction) -> dict[str, Floats]:
+    """Every modality's CNR between two materials; NaN where the model does not hold."""
+    valid = x.valid & y.valid
+    return {
+        name: np.where(valid, np.abs(signed_cnr(modality.mix(x, y), x, y)), np.nan)
+        for name, modality in MODALITIES.items()
+    }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -23,8 +24,10 @@ from px3ctl.storage.output import check_output, describe_size, describe_time, to
 from px3ctl.storage.recorder import Recorder, recording
 from px3ctl.storage.runfile import RunFile
 
+log = logging.getLogger(__name__)
+
 MAX_FRAMES_IN_FILE = 1_000_000
-# Neither changes what the stored points mean: regions apply afterwards, and a port may be renumbered.
+# None changes what the stored points mean: regions apply afterwards, and a port may be renumbered.
 _FREE_ON_RESUME = ("experiment.analysis.region", "instrument.source.options", "instrument.name")
 
 
@@ -79,6 +82,13 @@ class Job:
             experiment, self.config, lambda done, total: self.monitor.report("voltages", done, total)
         )
 
+    def nothing_to_resume(self) -> bool:
+        """Whether a resumed job's file is complete already, which is then said."""
+        complete = self.resume and RunFile(self.file).state == "complete"
+        if complete:
+            log.warning("%s is complete; there is nothing to resume", self.file)
+        return complete
+
     @contextmanager
     def acquiring(
         self,
@@ -94,7 +104,7 @@ class Job:
                 f"{self.experiment.origin}: {header.frames} frames exceed the limit of {MAX_FRAMES_IN_FILE}"
             )
         check_output(self.out, [], estimate.size)
-        if self.confirm is not None and not self.confirm(self._briefing(estimate, header)):
+        if self.confirm is not None and not self.confirm(self._briefing(estimate)):
             raise Cancelled("not confirmed; nothing was emitted")
         with ExitStack() as stack:
             session = self.session
@@ -122,7 +132,7 @@ class Job:
             with session.guard():
                 yield session, recorder
 
-    def _briefing(self, estimate: Estimate, header: Header) -> str:
+    def _briefing(self, estimate: Estimate) -> str:
         filters = ", ".join(layer.label for layer in self.experiment.beam.filters)
         label = " (simulated)" if self.config.is_simulated else ""
         lines = [

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import logging
-
 from px3ctl.errors import InputError, suggest
 from px3ctl.fitting import adaptive
 from px3ctl.fitting.grid import Grid, check_screenable
@@ -13,9 +11,6 @@ from px3ctl.planning.search import search_axes
 from px3ctl.procedures.job import Job
 from px3ctl.procedures.points import PointTaker, estimate_points, stored_progress
 from px3ctl.storage.layout import Header
-from px3ctl.storage.runfile import RunFile
-
-log = logging.getLogger(__name__)
 
 STRATEGIES = ("exhaustive", "adaptive")
 
@@ -28,8 +23,7 @@ def take_screening(job: Job, strategy: str, keep_raw: bool) -> None:
     check_screenable(job.experiment)
     options = {"strategy": strategy, "keep_raw": keep_raw}
     optimum = job.plan(options)
-    if job.resume and RunFile(job.file).state == "complete":
-        log.warning("%s is complete; there is nothing to resume", job.file)
+    if job.nothing_to_resume():
         return
     voltages = job.experiment.search.voltage_kv or optimum.best.voltage_kv
     thresholds = search_axes(job.experiment, job.config)[1]

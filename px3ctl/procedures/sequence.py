@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -16,8 +15,6 @@ from px3ctl.procedures.radiograph import analyze_run, summarize
 from px3ctl.procedures.session import Session
 from px3ctl.storage.layout import Header
 from px3ctl.storage.runfile import RunFile
-
-log = logging.getLogger(__name__)
 
 _TEST_SLOTS = 2
 _RESULT_FRAMES = 8  # the images take about this many frames' space
@@ -55,8 +52,7 @@ def take_sequence(job: Job) -> None:
     if is_scan:
         steps = scan_steps(job.experiment.scan, plan)
     slots = list(accumulate((step.frames for step in steps), initial=_TEST_SLOTS))
-    if job.resume and RunFile(job.file).state == "complete":
-        log.warning("%s is complete; there is nothing to resume", job.file)
+    if job.nothing_to_resume():
         return
     first = _finished_steps(RunFile(job.file), steps) if job.resume else 0
     header = Header(job.procedure, job.experiment, job.config, optimum, job.seed, frames=slots[-1])
