@@ -23,7 +23,7 @@ import px3ctl
 from benchmarks.common import PHANTOM
 from px3ctl.errors import CommunicationError, DeviceError
 from px3ctl.procedures.job import Job
-from px3ctl.procedures.sequence import take_sequence
+from px3ctl.procedures.radiograph.steps import take_sequence
 from px3ctl_simulators.wire import Servers, WireInstrument
 from px3ctl_simulators.wire.sensor import Conditions
 

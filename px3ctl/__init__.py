@@ -24,6 +24,8 @@ from px3ctl.errors import (
 )
 
 if TYPE_CHECKING:
+    from px3ctl.acquisition.monitor import Progress
+    from px3ctl.acquisition.session import Session
     from px3ctl.api.acquire import calibrate, connect, run, scan, screen
     from px3ctl.api.analyze import Analysis, analyze, analyze_files, analyze_frames
     from px3ctl.api.plan import Optimum, Sweep, optimize, sweep
@@ -33,8 +35,6 @@ if TYPE_CHECKING:
     from px3ctl.config.instrument import load_instrument
     from px3ctl.config.settings import Settings
     from px3ctl.planning.plan import Plan
-    from px3ctl.procedures.monitor import Progress
-    from px3ctl.procedures.session import Session
 
 _HOMES = {
     "api.acquire": "calibrate connect run scan screen",
@@ -46,8 +46,8 @@ _HOMES = {
     "config.instrument": "load_instrument",
     "config.settings": "Settings",
     "planning.plan": "Plan",
-    "procedures.monitor": "Progress",
-    "procedures.session": "Session",
+    "acquisition.monitor": "Progress",
+    "acquisition.session": "Session",
 }
 
 __all__ = [

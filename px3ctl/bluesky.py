@@ -19,11 +19,11 @@ from typing import Any
 
 import numpy as np
 
+from px3ctl.acquisition.monitor import Monitor
+from px3ctl.acquisition.session import Session
 from px3ctl.config.experiment import Region, check_regions
 from px3ctl.config.schema import validate
 from px3ctl.errors import Cancelled, InputError, LimitError
-from px3ctl.procedures.monitor import Monitor
-from px3ctl.procedures.session import Session
 
 __all__ = ["Tomograph"]
 

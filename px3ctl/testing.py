@@ -21,7 +21,7 @@ from px3ctl.hal import (
     SourceState,
     XraySource,
 )
-from px3ctl.physics.response import CountMode
+from px3ctl.pixirad import COUNT_MODES, DEFAULT_COUNT_MODE, CountMode
 
 __all__ = ["DetectorContract", "SourceContract", "StageContract"]
 
@@ -91,7 +91,7 @@ class DetectorContract:
         with pytest.raises(DeviceError):
             next(detector.frames(1))
 
-    @pytest.mark.parametrize("mode", ["Normal", "NPI", "NPISUM"])
+    @pytest.mark.parametrize("mode", COUNT_MODES)
     def test_actual_settings_are_close_to_those_asked(
         self, detector: PhotonCountingDetector, mode: CountMode
     ) -> None:
@@ -103,7 +103,7 @@ class DetectorContract:
             assert actual.count_mode == mode
 
     def test_wrong_settings_are_refused(self, detector: PhotonCountingDetector) -> None:
-        detector.prepare("NPISUM")
+        detector.prepare(DEFAULT_COUNT_MODE)
         for wrong in (
             replace(_BINS, low_kev=40.0),
             replace(_BINS, high_kev=detector.spec.max_threshold_kev + 1),
@@ -115,7 +115,7 @@ class DetectorContract:
                 detector.configure(wrong)
 
     def test_frames_are_whole_fresh_and_dark_without_beam(self, detector: PhotonCountingDetector) -> None:
-        detector.prepare("NPISUM")
+        detector.prepare(DEFAULT_COUNT_MODE)
         detector.configure(_BINS)
         frames = [*detector.frames(3), *detector.frames(2)]
         assert len({frame.unique_id for frame in frames}) == 5
@@ -125,7 +125,7 @@ class DetectorContract:
             assert np.count_nonzero(frame.counts) <= 1e-3 * frame.counts.size
 
     def test_works_after_an_abandoned_series(self, detector: PhotonCountingDetector) -> None:
-        detector.prepare("NPISUM")
+        detector.prepare(DEFAULT_COUNT_MODE)
         detector.configure(_BINS)
         series = detector.frames(20)
         first = next(series)

@@ -8,15 +8,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypedDict, Unpack
 
+from px3ctl.acquisition.monitor import Monitor, Progress
+from px3ctl.acquisition.session import Session
 from px3ctl.api.runs import Run
 from px3ctl.config.experiment import ExperimentLike, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.errors import InputError
 from px3ctl.hal import Context, build_instrument
 from px3ctl.procedures.job import Job
-from px3ctl.procedures.monitor import Monitor, Progress
-from px3ctl.procedures.sequence import take_sequence
-from px3ctl.procedures.session import Session
+from px3ctl.procedures.radiograph.steps import take_sequence
 
 _MAX_SEED = 2**32 - 1
 
@@ -90,7 +90,7 @@ def screen(
     **options: Unpack[Options],
 ) -> Run:
     """Measure the CNR over the search's thresholds, and write screen.h5, screen.html and screen.csv."""
-    from px3ctl.procedures.screen import take_screening
+    from px3ctl.procedures.screen.steps import take_screening
 
     job = _job("screen", experiment, out, options, resume)
     take_screening(job, strategy, keep_raw)
@@ -99,7 +99,7 @@ def screen(
 
 def calibrate(experiment: ExperimentLike, out: str | Path, **options: Unpack[Options]) -> Run:
     """Fit the model to the instrument, and write calibration.json, calibrate.h5 and calibrate.html."""
-    from px3ctl.procedures.calibrate import take_calibration
+    from px3ctl.procedures.calibrate.steps import take_calibration
 
     job = _job("calibrate", experiment, out, options)
     take_calibration(job)

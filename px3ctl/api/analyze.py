@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from px3ctl import pixirad
 from px3ctl.api.runs import Run, export, open_run
 from px3ctl.config.experiment import Experiment, ExperimentLike, Region, check_regions, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.config.schema import Name, Section, validate
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, suggest
-from px3ctl.fitting.expectation import analyze_stacks, scope_of
 from px3ctl.imaging import analysis
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.procedures.radiograph import analyze_run, summarize
+from px3ctl.procedures.radiograph.analysis import analyze_run, summarize
+from px3ctl.procedures.radiograph.expectation import analyze_stacks, scope_of
 from px3ctl.report import text
 from px3ctl.storage import importers
 from px3ctl.storage.layout import Header
@@ -41,7 +42,7 @@ _OUTPUTS = [
 
 
 @dataclass(frozen=True)
-class Analysis(analysis.Analysis):
+class Analysis(analysis.ImageAnalysis):
     """Images, regions and measured CNR."""
 
     simulated: bool = field(default=False, kw_only=True)
@@ -53,10 +54,10 @@ class Analysis(analysis.Analysis):
 
     def _repr_html_(self) -> str:
         from px3ctl.report.document import image_sections
-        from px3ctl.report.page import Section, render
+        from px3ctl.report.page import Chapter, render
 
         data = self.to_dict()
-        sections = [Section("", facts=text.analysis_facts(data), tables=[text.cnr_table(data)])]
+        sections = [Chapter("", facts=text.analysis_facts(data), tables=[text.cnr_table(data)])]
         sections += image_sections(data, self.images, self.density_maps.values())
         return render("Analysis", sections, self.warnings, simulated=self.simulated, page=False)
 
@@ -84,7 +85,9 @@ def _selection(
     return given, (pair[0], pair[1])
 
 
-def _save(out: str | Path | None, header: Header, summary: dict[str, Any], result: analysis.Analysis) -> None:
+def _save(
+    out: str | Path | None, header: Header, summary: dict[str, Any], result: analysis.ImageAnalysis
+) -> None:
     if out is not None:
         from px3ctl.report.document import write_report
 
@@ -169,7 +172,7 @@ def analyze_files(
     regions: Regions = None,
     contrast: Contrast = None,
     reject_counter_errors: bool | None = None,
-    raw_shape: tuple[int, int] = importers.VENDOR_SHAPE,
+    raw_shape: tuple[int, int] = pixirad.RAW_SHAPE,
     raw_header: int | None = None,
     pixel_um: float | None = None,
     out: str | Path | None = None,

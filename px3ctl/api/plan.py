@@ -8,13 +8,13 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from px3ctl.acquisition.monitor import Monitor, Progress
 from px3ctl.config.experiment import Experiment, ExperimentLike, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning import plan
 from px3ctl.planning import sweep as sweeping
 from px3ctl.planning.optimizer import find_optimum
-from px3ctl.procedures.monitor import Monitor, Progress
 from px3ctl.report import text
 from px3ctl.storage.output import check_output, write_csv, write_text
 

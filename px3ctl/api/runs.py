@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
-from px3ctl.procedures.monitor import Monitor, Progress
+from px3ctl.acquisition.monitor import Monitor, Progress
 from px3ctl.report import text
 from px3ctl.storage.runfile import RunFile
 
@@ -64,6 +64,6 @@ def export(
     cancel: threading.Event | None = None,
 ) -> list[Path]:
     """Write a run's images as float TIFF, or a scan as TIFF stacks or `nxtomo`. Returns the files."""
-    from px3ctl.procedures.export import export_run
+    from px3ctl.procedures.scan.export import export_run
 
     return export_run(open_run(run), Path(out), format.lower(), Monitor(progress, cancel))

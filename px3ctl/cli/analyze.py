@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import px3ctl
+from px3ctl import pixirad
 from px3ctl.cli.common import JsonOption, app, progress_bars, show
 from px3ctl.cli.results import OutOption, ReportOption, present
 from px3ctl.errors import InputError
@@ -45,11 +46,11 @@ def analyze(
     run: Annotated[
         Path | None, typer.Argument(metavar="[RUN_FILE]", help="A file written by run or scan.")
     ] = None,
-    low: Annotated[list[str] | None, _files("Sample images of bin 1.")] = None,
-    high: Annotated[list[str] | None, _files("Sample images of bin 2.")] = None,
+    low: Annotated[list[str] | None, _files("Sample images of the low bin.")] = None,
+    high: Annotated[list[str] | None, _files("Sample images of the high bin.")] = None,
     frames: Annotated[list[str] | None, _files("Sample images of both bins in turn.")] = None,
-    flat_low: Annotated[list[str] | None, _files("Flats of bin 1.")] = None,
-    flat_high: Annotated[list[str] | None, _files("Flats of bin 2.")] = None,
+    flat_low: Annotated[list[str] | None, _files("Flats of the low bin.")] = None,
+    flat_high: Annotated[list[str] | None, _files("Flats of the high bin.")] = None,
     flats: Annotated[list[str] | None, _files("Flats of both bins in turn.")] = None,
     linear: Annotated[
         bool, typer.Option("--linear", help="The images are attenuation: no flats, no logarithm.")
@@ -68,7 +69,7 @@ def analyze(
     ] = None,
     raw_shape: Annotated[
         tuple[int, int], typer.Option(metavar="LINES VALUES", help="The shape of a raw image.")
-    ] = (1024, 402),
+    ] = pixirad.RAW_SHAPE,
     raw_header: Annotated[
         int | None, typer.Option(metavar="BYTES", help="Before each raw image; 0 or 24 by default.")
     ] = None,

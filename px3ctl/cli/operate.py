@@ -110,8 +110,8 @@ def self_test(
 def _run_programme(
     programme: Programme, duration: str, instrument: str, yes: bool, as_json: bool, traffic: Path | None
 ) -> None:
+    from px3ctl.acquisition.monitor import Monitor
     from px3ctl.procedures import operate
-    from px3ctl.procedures.monitor import Monitor
 
     config = px3ctl.load_instrument(instrument)
 
@@ -169,11 +169,11 @@ def simulate(
     """
     from contextlib import suppress
 
+    from px3ctl.acquisition.signals import termination_raises
     from px3ctl.config.experiment import load_experiment
     from px3ctl.errors import Cancelled
     from px3ctl.hal import Context
     from px3ctl.procedures import operate
-    from px3ctl.procedures.signals import termination_raises
 
     context = Context(
         px3ctl.load_instrument(instrument),

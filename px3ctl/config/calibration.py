@@ -14,7 +14,7 @@ from px3ctl.config.settings import Focus
 from px3ctl.errors import InputError
 from px3ctl.inputs.text import read_text
 from px3ctl.physics.noise import NoiseLaw
-from px3ctl.physics.response import CountMode
+from px3ctl.pixirad import CountMode
 
 FORMAT = "px3ctl-calibration"
 FORMAT_VERSION = 1
@@ -62,7 +62,7 @@ class NoiseFit(Section):
     points: Curve
     """Gamma against the mean count."""
     width_kev: tuple[float | None, ...]
-    """Each point's bin width; none for the open upper bin."""
+    """Each point's bin width; none for the high bin, which is open."""
     low_kev: tuple[float, ...]
     energy_trend_per_10_kev: Estimate
     """Relative change of Gamma with bin position that count level and width leave unexplained."""

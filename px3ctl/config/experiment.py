@@ -20,7 +20,7 @@ from px3ctl.physics.attenuation import KEdge, k_edges
 MAX_FRAMES = 100_000
 MAX_MATERIALS = 12
 
-Frames = Annotated[Count, Field(le=MAX_FRAMES)]
+FrameCount = Annotated[Count, Field(le=MAX_FRAMES)]
 Shape = Literal["auto", "capillaries", "slabs"]
 FlatsAt = Literal["start", "end", "both"]
 
@@ -127,8 +127,8 @@ class Beam(Section):
 
 
 class Acquisition(Section):
-    flat_frames: Frames = 50
-    sample_frames: Frames = 2
+    flat_frames: FrameCount = 50
+    sample_frames: FrameCount = 2
 
 
 class AnalysisOptions(Section):
@@ -140,7 +140,7 @@ class AnalysisOptions(Section):
 
 
 class Scan(Section):
-    projections: Frames = 360
+    projections: FrameCount = 360
     start_deg: Number = 0.0
     range_deg: Number = 360.0
     flats: Annotated[FlatsAt, one_of(FlatsAt)] = "both"

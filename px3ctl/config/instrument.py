@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
+from px3ctl import pixirad
 from px3ctl.config.calibration import Calibration, load_calibration
 from px3ctl.config.layers import Layer, Table
 from px3ctl.config.schema import Count, Name, NonNegative, Positive, Section, Whole, resolve, validate
@@ -92,12 +93,12 @@ class SourceSpec(DeviceSpec):
 
 
 class DetectorSpec(DeviceSpec):
-    rows: Annotated[Count, Field(le=4096)] = 402
-    columns: Annotated[Count, Field(le=8192)] = 1024
-    pixel_um: Positive = 62.0
-    sensor_um: Positive = 750.0
-    module_columns: Count = 512
-    max_count: Annotated[Count, Field(le=65535)] = 32766
+    rows: Annotated[Count, Field(le=4096)] = pixirad.ROWS
+    columns: Annotated[Count, Field(le=8192)] = pixirad.COLUMNS
+    pixel_um: Positive = pixirad.PIXEL_UM
+    sensor_um: Positive = pixirad.SENSOR_UM
+    module_columns: Count = pixirad.MODULE_COLUMNS
+    max_count: Annotated[Count, Field(le=65535)] = pixirad.MAX_COUNT
     count_headroom: Annotated[Positive, Field(le=1)] = 0.7
     """The share of the counter depth that a planned flat may fill."""
     max_dead_fraction: Annotated[Positive, Field(lt=1)] = 0.1
@@ -105,7 +106,7 @@ class DetectorSpec(DeviceSpec):
     min_threshold_kev: Positive = 10.0
     max_threshold_kev: Annotated[Positive, Field(le=MAX_KEV)] = 90.0
     max_exposure_s: Annotated[Positive, Field(ge=0.001)] = 300.0
-    readout_s: NonNegative = 0.015
+    readout_s: NonNegative = pixirad.READOUT_S
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -121,7 +122,7 @@ class DetectorSpec(DeviceSpec):
     def seam_columns(self) -> list[int]:
         """The columns beside each joint between modules, which over-count."""
         joints = range(self.module_columns, self.columns - 2, self.module_columns)
-        return [joint + step for joint in joints for step in (-1, 0, 1, 2)]
+        return [joint + step for joint in joints for step in pixirad.SEAM_OFFSETS]
 
     def check(self, settings: DetectorSettings) -> None:
         """Raise LimitError unless the detector can run at these settings."""
@@ -133,8 +134,9 @@ class DetectorSpec(DeviceSpec):
             )
         if not 0 < settings.hit_kev < low:
             raise LimitError(f"hit_kev = {settings.hit_kev:g} must lie between 0 and low_kev = {low:g}")
-        if settings.count_mode not in ("Normal", "NPI", "NPISUM"):
-            raise LimitError(f"count_mode {settings.count_mode!r} is not one of Normal, NPI, NPISUM")
+        if settings.count_mode not in pixirad.COUNT_MODES:
+            modes = ", ".join(pixirad.COUNT_MODES)
+            raise LimitError(f"count_mode {settings.count_mode!r} is not one of {modes}")
         self.check_exposure(settings.exposure_s)
 
     def check_exposure(self, exposure_s: float) -> None:

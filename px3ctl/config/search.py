@@ -13,7 +13,7 @@ from px3ctl.config.settings import Focus
 from px3ctl.errors import InputError
 from px3ctl.physics.grid import MAX_KEV
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.physics.response import CountMode
+from px3ctl.pixirad import DEFAULT_COUNT_MODE, CountMode
 
 MAX_AXIS = 1000
 
@@ -88,7 +88,7 @@ class Search(Section):
     count_level: Positive | None = None
     time_budget_s: Annotated[Positive, Field(le=1e7)] | None = None
     target_cnr: Positive | None = None
-    count_mode: CountModeName = "NPISUM"
+    count_mode: CountModeName = DEFAULT_COUNT_MODE
     focus: FocusName | None = None
     max_spot_um: Positive | None = None
     max_power_w: Positive | None = None

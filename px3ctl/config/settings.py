@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from px3ctl.physics.response import CountMode
+from px3ctl.pixirad import DEFAULT_COUNT_MODE, CountMode
 
 Focus = Literal["small", "middle", "large"]
 FOCI: tuple[Focus, ...] = ("small", "middle", "large")
@@ -27,13 +27,13 @@ class DetectorSettings:
     low_kev: float
     high_kev: float
     exposure_s: float
-    count_mode: CountMode = "NPISUM"
+    count_mode: CountMode = DEFAULT_COUNT_MODE
     hit_kev: float = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Bin 1 counts between `low_kev` and `high_kev`, bin 2 above `high_kev`."""
+    """The low bin counts between `low_kev` and `high_kev`, the high bin above `high_kev`."""
 
     voltage_kv: int
     current_ua: int
@@ -41,7 +41,7 @@ class Settings:
     low_kev: float
     high_kev: float
     focus: Focus = "small"
-    count_mode: CountMode = "NPISUM"
+    count_mode: CountMode = DEFAULT_COUNT_MODE
 
     @property
     def source(self) -> SourceSettings:

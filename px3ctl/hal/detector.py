@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 from px3ctl.config.settings import DetectorSettings
 from px3ctl.errors import DeviceError, FrameError, LimitError
 from px3ctl.hal.device import Context, Device
-from px3ctl.physics.response import CountMode
+from px3ctl.pixirad import CountMode
 
 
 @dataclass(frozen=True)
 class Frame:
     counts: NDArray[np.uint16]
-    """Shape (bin, row, column). Bin 0 is the window between the thresholds, bin 1 all above."""
+    """Shape (bin, row, column). The low bin, between the thresholds, comes before the high bin."""
     unique_id: int
     ended_by_s: float = math.inf
     """A time on the device's clock by which the exposure had ended, where frames come in batches."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from px3ctl.config.experiment import Region
 from px3ctl.imaging.average import Average
-from px3ctl.imaging.counter_errors import Singles
+from px3ctl.imaging.counter_errors import Image
 from px3ctl.imaging.decompose import Basis, decompose
 from px3ctl.imaging.defects import DEFECTIVE, Flag, Mask, find_defects, flag, unstable
 from px3ctl.imaging.measure import (
@@ -47,8 +47,8 @@ class Scope:
 
 
 @dataclass(frozen=True)
-class Analysis:
-    images: dict[str, Singles] = field(repr=False)
+class ImageAnalysis:
+    images: dict[str, Image] = field(repr=False)
     """By modality, NaN at masked pixels."""
     mask: Mask = field(repr=False)
     contrast: tuple[str, str]
@@ -61,7 +61,7 @@ class Analysis:
     """Of all counts, flat and sample; None where none was looked for."""
     drift: float | None = None
     """Relative change of the open beam from the flats to the sample frames, where some is in view."""
-    density_maps: dict[str, Singles] = field(default_factory=dict, repr=False)
+    density_maps: dict[str, Image] = field(default_factory=dict, repr=False)
     """Projected density of each contrast material, solvent included, in g/cm²."""
     density_g_cm2: dict[str, dict[str, Measured]] = field(default_factory=dict)
     """The maps' means, by region and then by material."""
@@ -99,7 +99,7 @@ class Analysis:
 
 
 def locate(
-    flat: Singles, sample: Singles, mask: Mask, scope: Scope
+    flat: Image, sample: Image, mask: Mask, scope: Scope
 ) -> tuple[dict[str, Region], Profile | None, list[str]]:
     """The regions, the profile that shows the open beam, and any doubts about them."""
     profile, regions, warnings = None, scope.regions, []
@@ -135,7 +135,7 @@ def _doubts(profile: Profile, regions: dict[str, Region], scope: Scope) -> Itera
                 yield f"{name} has an absorbance of {found:.3f}, not {expected:.3f}; check its region"
 
 
-def analyze_counts(flat: Average, sample: Average, scope: Scope, known: Mask, reject: bool) -> Analysis:
+def analyze_counts(flat: Average, sample: Average, scope: Scope, known: Mask, reject: bool) -> ImageAnalysis:
     mask = known | find_defects(flat)
     flag(mask, unstable(sample), Flag.UNSTABLE)
     regions, profile, warnings = locate(flat.mean, sample.mean, mask, scope)
@@ -174,7 +174,9 @@ def analyze_counts(flat: Average, sample: Average, scope: Scope, known: Mask, re
     return replace(analysis, drift=drift, warnings=(*warnings, *analysis.warnings))
 
 
-def analyze_attenuation(images: Singles, contrast: tuple[str, str], regions: dict[str, Region]) -> Analysis:
+def analyze_attenuation(
+    images: Image, contrast: tuple[str, str], regions: dict[str, Region]
+) -> ImageAnalysis:
     """For images (bin, row, column) that need no flats and no logarithm."""
     finite = np.isfinite(images)
     mask = np.where(finite.all(axis=0), 0, Flag.NO_COUNTS).astype(np.uint8)
@@ -187,7 +189,7 @@ def _measure(
     usable: NDArray[np.bool_],
     contrast: tuple[str, str],
     regions: dict[str, Region],
-) -> Analysis:
+) -> ImageAnalysis:
     nowhere, located = (slice(0), slice(0)), set(contrast) <= regions.keys()
     indices = [regions[name].index if name in regions else nowhere for name in contrast]
     x, y = (
@@ -200,7 +202,7 @@ def _measure(
     }
     cnr = {name: measure_cnr(mixes[name], x, y) if name in mixes else NOT_MEASURED for name in MODALITIES}
     failed = [name for name, measured in cnr.items() if located and measured is NOT_MEASURED]
-    return Analysis(
+    return ImageAnalysis(
         {name: combine(channels, mix) for name, mix in mixes.items()},
         mask,
         contrast,
@@ -216,7 +218,7 @@ def _measure(
     )
 
 
-def _mean(values: Singles) -> Measured:
+def _mean(values: Image) -> Measured:
     values = values[np.isfinite(values)]
     if values.size < 2:
         return NOT_MEASURED

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from px3ctl.errors import InputError
 from px3ctl.imaging.counter_errors import (
     SIGMAS,
-    Frames,
+    Counts,
+    Image,
     Indices,
     NeighbourTest,
-    Singles,
     dispersion,
     stabilised,
 )
@@ -28,11 +28,11 @@ _MAX_DISPERSION = 3.0
 class Average:
     """Arrays have the shape (bin, row, column)."""
 
-    mean: Singles
+    mean: Image
     """Of the accepted counts; NaN where there is none."""
-    raw_mean: Singles
+    raw_mean: Image
     """Of all counts."""
-    variance: Singles
+    variance: Image
     """Of one accepted count, from frame to frame; NaN with fewer than two."""
     accepted: NDArray[np.int32]
     median_is_zero: NDArray[np.bool_]
@@ -50,12 +50,12 @@ class Averager:
     against its neighbours, for which `flat` gives the pixels' gains.
     """
 
-    def __init__(self, reject: bool = True, flat: Singles | None = None) -> None:
+    def __init__(self, reject: bool = True, flat: Image | None = None) -> None:
         self._reject, self._flat = reject, flat
-        self._waiting: list[Frames] = []
+        self._waiting: list[Counts] = []
         self._frames = 0
 
-    def add(self, frame: Frames) -> None:
+    def add(self, frame: Counts) -> None:
         if self._frames:
             self._accumulate(frame, self._far_from_reference(frame))
             return
@@ -92,7 +92,7 @@ class Averager:
         )
         self._sum, self._squares, self._rejected_sum = np.zeros((3, *shape), np.float32)
         self._rejected, self._zeros = np.zeros((2, *shape), np.int32)
-        # Frames that someone has already averaged or summed are no Poisson counts, and are taken as they are.
+        # Counts that someone has already averaged or summed are no Poisson counts, and are taken as they are.
         self._raw = all(frame.dtype == np.uint16 for frame in frames)
         if self._reject and self._raw and len(frames) > 1:
             stride = max(shape[1] // 16, 1)
@@ -108,7 +108,7 @@ class Averager:
         for frame, bad in zip(frames, errors, strict=True):
             self._accumulate(frame, bad)
 
-    def _far_from_reference(self, frame: Frames) -> Indices:
+    def _far_from_reference(self, frame: Counts) -> Indices:
         if not (self._reject and self._raw):
             return np.empty(0, np.intp)
         # Follow the source's drift, so that it is not mistaken for errors.
@@ -131,7 +131,7 @@ class Averager:
             )
         return np.flatnonzero((frame < self._lowest) | (frame > self._highest))
 
-    def _accumulate(self, frame: Frames, bad: Indices) -> None:
+    def _accumulate(self, frame: Counts, bad: Indices) -> None:
         difference = frame - self._reference
         self._rejected_sum.reshape(-1)[bad] += difference.take(bad)
         self._rejected.reshape(-1)[bad] += 1
@@ -143,14 +143,14 @@ class Averager:
         self._frames += 1
 
 
-def average(frames: Iterable[Frames], reject: bool = True, flat: Singles | None = None) -> Average:
+def average(frames: Iterable[Counts], reject: bool = True, flat: Image | None = None) -> Average:
     averager = Averager(reject, flat)
     for frame in frames:
         averager.add(frame)
     return averager.result()
 
 
-def _median(frames: list[Frames]) -> Frames:
+def _median(frames: list[Counts]) -> Counts:
     """Of the first five frames, or three. Minima and maxima are far faster than sorting."""
     a, b, c = frames[:3]
     if len(frames) >= 5:

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-Frames = NDArray[np.uint16]
-Singles = NDArray[np.float32]
+Counts = NDArray[np.uint16]
+Image = NDArray[np.float32]
 Indices = NDArray[np.intp]
 
 SIGMAS = 6.0
@@ -20,14 +20,14 @@ _ROW_STEPS = np.array([-1, -1, -1, 0, 0, 1, 1, 1])[:, None]
 _COLUMN_STEPS = np.array([-1, 0, 1, -1, 1, -1, 0, 1])[:, None]
 
 
-def stabilised(counts: NDArray[np.uint16] | Singles) -> Singles:
+def stabilised(counts: NDArray[np.uint16] | Image) -> Image:
     values = np.add(counts, np.float32(0.375), dtype=np.float32)
     np.sqrt(values, out=values)
     values *= 2
     return values
 
 
-def dispersion(differences: Singles) -> Singles:
+def dispersion(differences: Image) -> Image:
     """Per bin, how much wider than Poisson's the differences of two stabilised counts are; at least 1."""
     values = np.abs(differences).reshape(len(differences), -1)
     stride = values.shape[1] // 5000 | 1
@@ -38,12 +38,12 @@ def dispersion(differences: Singles) -> Singles:
 class NeighbourTest:
     """Compares counts with their eight neighbours', after dividing out the gains that a flat shows."""
 
-    def __init__(self, shape: tuple[int, ...], flat: Singles | None = None) -> None:
+    def __init__(self, shape: tuple[int, ...], flat: Image | None = None) -> None:
         self._flat = None if flat is None else np.nan_to_num(flat)
         self._root = np.ones(shape, np.float32) if self._flat is None else np.sqrt(self._flat)
         self._inverse = np.divide(1, self._root, out=np.zeros(shape, np.float32), where=self._root > 0)
 
-    def outliers(self, frame: Frames) -> Indices:
+    def outliers(self, frame: Counts) -> Indices:
         """Flat indices of the counts that lie far outside their neighbours.
 
         Two similar neighbours vouch for a pixel, so edges and thin lines are left alone.
@@ -78,14 +78,14 @@ class NeighbourTest:
             candidates, own, margin, around = candidates[again], own[again], margin[again], around[:, again]
         return np.concatenate(found)
 
-    def impossible(self, frame: Frames) -> Indices:
+    def impossible(self, frame: Counts) -> Indices:
         """Counts far above the open beam's."""
         if self._flat is None:
             return np.empty(0, np.intp)
         ceiling = 2 * (np.sqrt(_MAX_TRANSMISSION, dtype=np.float32) * self._root + SIGMAS)
         return np.flatnonzero((stabilised(frame) > ceiling) & (self._root > 0))
 
-    def in_pair(self, first: Frames, second: Frames, spread: Singles) -> list[Indices]:
+    def in_pair(self, first: Counts, second: Counts, spread: Image) -> list[Indices]:
         """The corrupted counts of each of two frames. Only counts on which they disagree are suspect."""
         frames = first, second
         levels = [stabilised(frame) for frame in frames]
@@ -117,7 +117,7 @@ def _neighbours(indices: Indices, shape: tuple[int, ...]) -> Indices:
     return around
 
 
-def _second_extremes(values: Singles) -> tuple[Singles, Singles]:
+def _second_extremes(values: Image) -> tuple[Image, Image]:
     """The second lowest and second highest along the first axis."""
     low, high = np.minimum(values[0], values[1]), np.maximum(values[0], values[1])
     second_low, second_high = high, low

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates, uniform_filter
 
-from px3ctl.imaging.counter_errors import Singles
+from px3ctl.imaging.counter_errors import Image
 from px3ctl.physics.grid import Floats
 
 _NODES = 32
@@ -66,8 +66,8 @@ class Basis:
 
 
 def decompose(
-    basis: Basis, flat: Singles, sample: Singles, open_columns: NDArray[np.bool_], drift: float
-) -> Singles:
+    basis: Basis, flat: Image, sample: Image, open_columns: NDArray[np.bool_], drift: float
+) -> Image:
     """Projected densities (material, row, column) in g/cm², from mean counts that are NaN at defects.
 
     A pixel's noise is far too large for the polychromatic model to be inverted pixel by pixel without

@@ -10,7 +10,7 @@ from scipy.ndimage import median_filter
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.imaging.average import Average
-from px3ctl.imaging.counter_errors import SIGMAS, Singles
+from px3ctl.imaging.counter_errors import SIGMAS, Image
 
 Mask = NDArray[np.uint8]
 
@@ -77,7 +77,7 @@ def unstable(frames: Average) -> NDArray[np.bool_]:
     return np.asarray(found.any(axis=0))
 
 
-def _unlike_its_surroundings(image: Singles) -> NDArray[np.bool_]:
+def _unlike_its_surroundings(image: Image) -> NDArray[np.bool_]:
     """More than twice or under half the beam's smooth profile, unless noise alone goes that far."""
     logs = np.log(np.maximum(np.nan_to_num(image), 0.01))
     logs -= median_filter(np.median(logs[:: max(len(logs) // 32, 1)], axis=0), 15, mode="mirror")

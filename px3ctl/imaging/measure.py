@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from px3ctl.imaging.counter_errors import Singles
+from px3ctl.imaging.counter_errors import Image
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES, Channel, Mix
 
-Channels = dict[Channel, Singles]
+Channels = dict[Channel, Image]
 
 MIN_PIXELS = 4
 
@@ -29,10 +29,10 @@ class Measured:
 NOT_MEASURED = Measured(math.nan, math.nan)
 
 
-def count_channels(flat: Singles, sample: Singles) -> Channels:
+def count_channels(flat: Image, sample: Image) -> Channels:
     """From mean counts (bin, ...). A channel is NaN where a count that it needs is zero or NaN."""
 
-    def ratio(open_beam: Singles, behind: Singles) -> Singles:
+    def ratio(open_beam: Image, behind: Image) -> Image:
         empty = np.full(behind.shape, np.nan, np.float32)
         return np.divide(behind, open_beam, out=empty, where=(open_beam > 0) & (behind > 0))
 
@@ -41,13 +41,13 @@ def count_channels(flat: Singles, sample: Singles) -> Channels:
     return {"low": low, "high": high, "total": total, "ln_low": np.log(low), "ln_high": np.log(high)}
 
 
-def linear_channels(attenuation: Singles) -> Channels:
+def linear_channels(attenuation: Image) -> Channels:
     """From images (bin, ...) that are already −ln(transmission), or proportional to it."""
     low, high = attenuation
     return {"low": low, "high": high, "total": (low + high) / 2, "ln_low": -low, "ln_high": -high}
 
 
-def combine(channels: Channels, mix: Mix) -> Singles:
+def combine(channels: Channels, mix: Mix) -> Image:
     terms = [np.float32(weight) * channels[channel] for channel, weight in mix.items() if weight]
     return sum(terms[1:], terms[0])
 
@@ -95,5 +95,5 @@ def measure_cnr(mix: Mix, x: Pixels, y: Pixels) -> Measured:
     return Measured(float(abs(cnr)), float(np.sqrt(variance) / noise))
 
 
-def _finite(values: Singles) -> Floats:
+def _finite(values: Image) -> Floats:
     return values[np.isfinite(values)].astype(float)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import binary_erosion, find_objects, label, uniform_filter1d
 
 from px3ctl.config.experiment import Region
-from px3ctl.imaging.counter_errors import Singles
+from px3ctl.imaging.counter_errors import Image
 from px3ctl.physics.grid import Floats
 
 Span = tuple[int, int]
@@ -40,7 +40,7 @@ class Profile:
     window: int
 
     @classmethod
-    def of(cls, flat: Singles, sample: Singles, usable: NDArray[np.bool_]) -> Profile:
+    def of(cls, flat: Image, sample: Image, usable: NDArray[np.bool_]) -> Profile:
         margin = round(_ROW_MARGIN * len(usable))
         rows = slice(margin, len(usable) - margin)
         keep = (usable & np.isfinite(flat + sample).all(axis=0))[rows]

@@ -1,7 +1,7 @@
 """The modalities. Each is defined once, here, for prediction, imaging and screening alike.
 
-A modality is a weighted sum of channels. `low`, `high` and `total` are the transmissions of bin 1,
-bin 2 and both together; `ln_low` and `ln_high` are the logarithms of the first two.
+A modality is a weighted sum of channels. `low`, `high` and `total` are the transmissions of the low bin,
+the high bin and both together; `ln_low` and `ln_high` are the logarithms of the first two.
 """
 
 from __future__ import annotations
@@ -81,7 +81,7 @@ def _best_mix(x: Statistics, y: Statistics) -> Mix:
 MODALITIES: dict[str, Modality] = {
     "KES": Modality("K-edge subtraction", lambda x, y: {"ln_high": 1.0, "ln_low": -1.0}),
     "ABS": Modality("absorption in both bins", lambda x, y: {"total": 1.0}),
-    "LOW": Modality("absorption in bin 1", lambda x, y: {"low": 1.0}),
-    "HIGH": Modality("absorption in bin 2", lambda x, y: {"high": 1.0}),
+    "LOW": Modality("absorption in the low bin", lambda x, y: {"low": 1.0}),
+    "HIGH": Modality("absorption in the high bin", lambda x, y: {"high": 1.0}),
     "WEIGHTED": Modality("best combination of the two log images", _best_mix, adaptive=True),
 }

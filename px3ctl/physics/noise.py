@@ -23,7 +23,7 @@ class NoiseLaw:
     ic_wide: float = 147.0
 
     def gamma(self, counts: ArrayLike, width_kev: ArrayLike) -> Floats:
-        """The law as it stands, below 1 for few counts. The open upper bin has infinite width."""
+        """The law as it stands, below 1 for few counts. The open high bin has infinite width."""
         width = np.asarray(width_kev, dtype=float)
         plateau = self.b_wide + self.b_extra * np.exp(-width / self.b_decay_kev)
         # The margin keeps a 10 keV bin narrow after its thresholds are quantised.

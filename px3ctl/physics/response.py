@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Literal
 
 import numpy as np
 import xraylib
@@ -14,8 +13,7 @@ from scipy.special import ndtr
 
 from px3ctl.physics.formula import parse_compound
 from px3ctl.physics.grid import ENERGY_KEV, STEP_KEV, TABLE_KEV, Floats
-
-CountMode = Literal["Normal", "NPI", "NPISUM"]
+from px3ctl.pixirad import DEFAULT_COUNT_MODE, PIXEL_UM, SENSOR_UM, CountMode
 
 FWHM_PER_SIGMA = 2.3548
 REFERENCE_KEV = 35.0
@@ -59,9 +57,9 @@ def live_fraction(rate_per_s: ArrayLike, dead_time_s: float) -> Floats:
 
 @dataclass(frozen=True)
 class Response:
-    mode: CountMode = "NPISUM"
-    thickness_um: float = 750.0
-    pixel_um: float = 62.0
+    mode: CountMode = DEFAULT_COUNT_MODE
+    thickness_um: float = SENSOR_UM
+    pixel_um: float = PIXEL_UM
     sigma_kev: float = NOMINAL_SIGMA_KEV
     """Resolution with charge summing at REFERENCE_KEV; it scales the published curve."""
     offset_kev: float = 0.0

@@ -18,7 +18,8 @@ from px3ctl.config.settings import Settings
 from px3ctl.physics.attenuation import solid_absorbance
 from px3ctl.physics.grid import ENERGY_KEV, Floats, smooth, sum_above
 from px3ctl.physics.noise import NoiseLaw
-from px3ctl.physics.response import NOMINAL_SIGMA_KEV, CountMode, Response, live_fraction, nominal_dead_time_s
+from px3ctl.physics.response import NOMINAL_SIGMA_KEV, Response, live_fraction, nominal_dead_time_s
+from px3ctl.pixirad import CountMode
 from px3ctl.planning.statistics import Counts, PaperPrediction, PhysicalPrediction, Prediction
 
 PAPER_SMOOTHING_KEV = 1.8
@@ -57,7 +58,7 @@ class Pairs:
 
     @property
     def width_kev(self) -> Floats:
-        """Shape (bin, point); the upper bin is open."""
+        """Shape (bin, point); the high bin is open."""
         values = np.array(self.threshold_kev)
         return np.stack([values[self.high] - values[self.low], np.full(self.low.size, np.inf)])
 

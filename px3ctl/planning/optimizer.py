@@ -130,7 +130,9 @@ def _pinned(experiment: Experiment, pinned: Pinned, config: InstrumentConfig) ->
         if config.source.spot_um[plan.focus] > (search.max_spot_um or math.inf):
             raise LimitError(f"the {plan.focus} focus exceeds search.max_spot_um = {search.max_spot_um:g}")
         if plan.high_kev >= plan.voltage_kv:
-            raise LimitError(f"high_kev = {plan.high_kev:g} leaves bin 2 empty at {plan.voltage_kv} kV")
+            raise LimitError(
+                f"high_kev = {plan.high_kev:g} leaves the high bin empty at {plan.voltage_kv} kV"
+            )
         if (level := model.counts_at(plan, [])[0].max()) > rule.ceiling:
             raise LimitError(
                 f"the flats would reach {level:.0f} counts, leaving no headroom below the counter depth "

@@ -1,1 +1,1 @@
-"""The only code that drives devices, and only through px3ctl.hal."""
+"""What a user does, one folder each: its steps, and the analysis of their frames."""

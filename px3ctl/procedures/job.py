@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from px3ctl.acquisition.monitor import Monitor
+from px3ctl.acquisition.session import Session, Shot, Sink
 from px3ctl.config.experiment import Experiment, check_regions
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
@@ -17,8 +19,6 @@ from px3ctl.errors import Cancelled, InputError
 from px3ctl.hal import Context, build_instrument
 from px3ctl.planning.optimizer import find_optimum
 from px3ctl.planning.plan import Optimum
-from px3ctl.procedures.monitor import Monitor
-from px3ctl.procedures.session import Session, Shot, Sink
 from px3ctl.storage.layout import POINT_SETTINGS, Header
 from px3ctl.storage.output import check_output, describe_size, describe_time, to_json
 from px3ctl.storage.recorder import Recorder, recording
@@ -32,7 +32,7 @@ _FREE_ON_RESUME = ("experiment.analysis.region", "instrument.source.options", "i
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Cost:
     what: str
     beam_time_s: float
     other_time_s: float
@@ -93,7 +93,7 @@ class Job:
     def acquiring(
         self,
         header: Header,
-        estimate: Estimate,
+        estimate: Cost,
         first: Settings,
         check: Callable[[Session], None] | None = None,
         restarts_at: int = 0,
@@ -132,7 +132,7 @@ class Job:
             with session.guard():
                 yield session, recorder
 
-    def _briefing(self, estimate: Estimate) -> str:
+    def _briefing(self, estimate: Cost) -> str:
         filters = ", ".join(layer.label for layer in self.experiment.beam.filters)
         label = " (simulated)" if self.config.is_simulated else ""
         lines = [

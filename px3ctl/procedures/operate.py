@@ -10,6 +10,8 @@ from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any, Literal, TypeVar
 
+from px3ctl.acquisition.monitor import Monitor
+from px3ctl.acquisition.signals import termination_raises, uninterrupted
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import BusyError, DeviceError, InputError
 from px3ctl.hal import Check, Context, Device, SourceState, SourceStatus, XraySource, build_instrument
@@ -17,8 +19,6 @@ from px3ctl.hal.instrument import build_device
 from px3ctl.hal.plugins import load_plugin
 from px3ctl.inputs.text import read_text
 from px3ctl.inputs.toml import parse_toml
-from px3ctl.procedures.monitor import Monitor
-from px3ctl.procedures.signals import termination_raises, uninterrupted
 
 log = logging.getLogger(__name__)
 

@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from px3ctl.config.calibration import Calibration, Curve
-from px3ctl.report.page import Section
+from px3ctl.report.page import Chapter
 from px3ctl.report.plots import WIDTH, legend, panels
 
 
-def calibration_sections(calibration: Calibration) -> list[Section]:
+def calibration_sections(calibration: Calibration) -> list[Chapter]:
     made = calibration.conditions
     absorbance = {name: fit.absorbance for name, fit in calibration.materials.items()}
     fits = [
@@ -31,13 +31,13 @@ def calibration_sections(calibration: Calibration) -> list[Section]:
         ("Detector", f"{made.threshold_kev[0]:g} to {made.threshold_kev[1]:g} keV, {made.count_mode}"),
     ]
     return [
-        Section("Conditions covered", "In each plot, dots are measured and lines are the fit.", facts),
+        Chapter("Conditions covered", "In each plot, dots are measured and lines are the fit.", facts),
         *(
-            Section(title, figures=[partial(_fit_figure, curves, x, y)])
+            Chapter(title, figures=[partial(_fit_figure, curves, x, y)])
             for title, curves, x, y in fits
             if curves
         ),
-        Section("Noise and defects", figures=[partial(_noise_figure, calibration)]),
+        Chapter("Noise and defects", figures=[partial(_noise_figure, calibration)]),
     ]
 
 
@@ -66,7 +66,7 @@ def _noise_figure(calibration: Calibration) -> Figure:
     for width in np.unique(widths):
         at = widths == width
         x = np.geomspace(level[at].min(), level[at].max(), 60)
-        label = f"{width:g} keV wide" if np.isfinite(width) else "bin 2"
+        label = f"{width:g} keV wide" if np.isfinite(width) else "high bin"
         (line,) = axes.plot(x, np.sqrt(noise.as_law().fano(x, width)), linewidth=1, label=label)
         axes.plot(level[at], gamma[at], ".", color=line.get_color())
     axes.set(xscale="log", xlabel="mean count", ylabel="Gamma = sigma / √count", ylim=(0, 1.2 * gamma.max()))

@@ -12,7 +12,7 @@ from px3ctl.config.calibration import Calibration
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.report import text
 from px3ctl.report.calibration import calibration_sections
-from px3ctl.report.page import Section, render
+from px3ctl.report.page import Chapter, render
 from px3ctl.report.planning import optimum_sections
 from px3ctl.report.plots import image_figure
 from px3ctl.report.screening import ScreeningReport
@@ -30,7 +30,7 @@ _TITLES = {
 
 def image_sections(
     analysis: dict[str, Any], images: Mapping[str, NDArray[Any]], densities: Any
-) -> list[Section]:
+) -> list[Chapter]:
     titled = {
         f"{name}: {modality.description}": images[name]
         for name, modality in MODALITIES.items()
@@ -44,7 +44,7 @@ def image_sections(
         note += (
             " WEIGHTED = " + " ".join(f"{weight:+.3g} {channel}" for channel, weight in weights.items()) + "."
         )
-    sections = [Section("Images", note, figures=[partial(image_figure, titled, analysis["regions"])])]
+    sections = [Chapter("Images", note, figures=[partial(image_figure, titled, analysis["regions"])])]
     if analysis["density_materials"]:
         maps = {
             f"{name[:40]}, g/cm²": image
@@ -56,7 +56,7 @@ def image_sections(
         )
         tables = [text.density_table(analysis)] if analysis["regions"] else []
         sections.append(
-            Section("Decomposition", note, tables=tables, figures=[partial(image_figure, maps, {})])
+            Chapter("Decomposition", note, tables=tables, figures=[partial(image_figure, maps, {})])
         )
     return sections
 
@@ -64,7 +64,7 @@ def image_sections(
 def run_html(run: RunFile, *, page: bool = True) -> str:
     summary, experiment = run.summary, run.experiment
     facts, tables = text.run_facts(run)
-    sections = [Section("", facts=facts, tables=tables)]
+    sections = [Chapter("", facts=facts, tables=tables)]
     if "analysis" in summary:
         sections += image_sections(summary["analysis"], run.images, run.arrays().get("density_g_cm2"))
         if run.optimum and experiment:
@@ -88,7 +88,7 @@ def run_html(run: RunFile, *, page: bool = True) -> str:
         ),
         ("Versions", ", ".join(f"{name} {version}" for name, version in run.versions.items())),
     ]
-    sections.append(Section("Record", facts=record))
+    sections.append(Chapter("Record", facts=record))
     return render(
         f"{_TITLES[run.procedure]}: {run.title}",
         sections,

@@ -18,7 +18,7 @@ from px3ctl.report.text import Facts, Table
 
 
 @dataclass(frozen=True)
-class Section:
+class Chapter:
     title: str
     note: str = ""
     facts: Facts = field(default_factory=list)
@@ -51,7 +51,7 @@ def _png(draw: Callable[[], Figure]) -> str:
 
 def render(
     title: str,
-    sections: Sequence[Section],
+    sections: Sequence[Chapter],
     cautions: Sequence[str] = (),
     *,
     simulated: bool = False,

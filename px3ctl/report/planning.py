@@ -13,13 +13,13 @@ from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.plan import Maps, Optimum
 from px3ctl.planning.sweep import Sweep
 from px3ctl.report import text
-from px3ctl.report.page import Section
+from px3ctl.report.page import Chapter
 from px3ctl.report.plots import MapPanel, absorbance_figure, draw_map, legend, panels
 
 
-def optimum_sections(optimum: Optimum, experiment: Experiment) -> list[Section]:
+def optimum_sections(optimum: Optimum, experiment: Experiment) -> list[Chapter]:
     plan, sample = optimum.best, experiment.sample
-    sections = [Section("Plan", facts=text.optimum_facts(optimum), tables=[text.plans_table(optimum)])]
+    sections = [Chapter("Plan", facts=text.optimum_facts(optimum), tables=[text.plans_table(optimum)])]
     if optimum.maps is not None:
         note = (
             f"The {experiment.search.model} model, at each modality's best voltage. "
@@ -27,10 +27,10 @@ def optimum_sections(optimum: Optimum, experiment: Experiment) -> list[Section]:
             "have too few counts for the model, or pass a limit of the instrument."
         )
         sections.append(
-            Section("Predicted CNR", note, figures=[partial(_maps_figure, optimum, optimum.maps, experiment)])
+            Chapter("Predicted CNR", note, figures=[partial(_maps_figure, optimum, optimum.maps, experiment)])
         )
     figure = partial(absorbance_figure, [("", sample.materials, plan)])
-    return [*sections, Section("Absorbance spectra and the chosen bins", figures=[figure])]
+    return [*sections, Chapter("Absorbance spectra and the chosen bins", figures=[figure])]
 
 
 def _maps_figure(optimum: Optimum, maps: Maps, experiment: Experiment) -> Figure:
@@ -51,7 +51,7 @@ def _maps_figure(optimum: Optimum, maps: Maps, experiment: Experiment) -> Figure
     return figure
 
 
-def sweep_sections(sweep: Sweep) -> list[Section]:
+def sweep_sections(sweep: Sweep) -> list[Chapter]:
     facts, table = text.sweep_facts(sweep)
     solved = [(index, plan) for index, plan in enumerate(sweep.best) if plan]
     shown = [solved[index] for index in np.unique(np.linspace(0, len(solved) - 1, 6).round().astype(int))]
@@ -65,14 +65,14 @@ def sweep_sections(sweep: Sweep) -> list[Section]:
         for index, plan in shown
     ]
     return [
-        Section(
+        Chapter(
             "",
             f"Predicted by the {sweep.experiment.search.model} model.",
             facts,
             figures=[partial(_sweep_figure, sweep)],
         ),
-        Section("The chosen bins over the absorbance spectra", figures=[partial(absorbance_figure, cases)]),
-        Section("CNR at each value", tables=[table]),
+        Chapter("The chosen bins over the absorbance spectra", figures=[partial(absorbance_figure, cases)]),
+        Chapter("CNR at each value", tables=[table]),
     ]
 
 

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from px3ctl.config.experiment import Experiment
 from px3ctl.physics.grid import MAX_KEV
 from px3ctl.report import text
-from px3ctl.report.page import Section
+from px3ctl.report.page import Chapter
 from px3ctl.report.plots import MapPanel, image_figure, map_figure
 from px3ctl.storage.output import write_csv
 from px3ctl.storage.runfile import RunFile, plan_from_dict
@@ -28,7 +28,7 @@ class ScreeningReport:
         self._voltages: list[int] = self._maps["voltage_kv"].tolist()
         self._thresholds = self._maps["threshold_kev"]
 
-    def sections(self) -> list[Section]:
+    def sections(self) -> list[Chapter]:
         summary = self._summary
         adaptive = "estimated_cnr" in self._maps
         sections = []
@@ -45,20 +45,20 @@ class ScreeningReport:
                 if adaptive
                 else ""
             )
-            sections.append(Section(f"CNR of {pair[0]} against {pair[1]}", note, figures=figures))
+            sections.append(Chapter(f"CNR of {pair[0]} against {pair[1]}", note, figures=figures))
         if not adaptive:
             note = (
                 "Measured over predicted, per pixel and frame, in each material's region. "
                 "Sigma is that of the flat-corrected counts."
             )
-            sections.append(Section("Bin means and sigmas", note, figures=[self._ratio_figure]))
+            sections.append(Chapter("Bin means and sigmas", note, figures=[self._ratio_figure]))
         note = (
             "The top of a noisy map is too high, since luck helped to put it there. "
             "The unbiased figure picks the "
             "optimum with half of the pixels and measures it with the other half. "
             "The loss is counted from it."
         )
-        return [*sections, Section("All optima", note, tables=[text.optima_table(summary)])]
+        return [*sections, Chapter("All optima", note, tables=[text.optima_table(summary)])]
 
     def _optima(self, row: int) -> dict[str, dict[str, Any]]:
         found = {

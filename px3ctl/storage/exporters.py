@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.counter_errors import Singles
+from px3ctl.imaging.counter_errors import Image
 from px3ctl.imaging.defects import DEFECTIVE, Mask
 from px3ctl.storage.layout import nx_group
 from px3ctl.storage.output import whole_file
@@ -28,13 +28,13 @@ class Series:
 
     is_flat: NDArray[np.bool_]
     angle_deg: NDArray[np.float64]
-    images: Callable[[Sequence[int]], Iterator[Singles]]
+    images: Callable[[Sequence[int]], Iterator[Image]]
     """Reads the given steps, averaging each to one image (bin, row, column)."""
     mask: Mask
 
 
 def write_tiff(
-    path: Path, images: Iterable[Singles], shape: tuple[int, ...], pixel_um: float | None, note: str
+    path: Path, images: Iterable[Image], shape: tuple[int, ...], pixel_um: float | None, note: str
 ) -> None:
     """An ImageJ image or stack, written one image at a time."""
     metadata = {"axes": "ZYX"[-len(shape) :], "Info": note} | ({"unit": "um"} if pixel_um else {})

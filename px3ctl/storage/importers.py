@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from px3ctl import pixirad
 from px3ctl.errors import InputError
 from px3ctl.storage import layout
 from px3ctl.storage.runfile import open_hdf5
@@ -21,25 +22,24 @@ log = logging.getLogger(__name__)
 
 MAX_PIXELS = 2**26
 MAX_IMAGES = 200_000
-VENDOR_SHAPE, VENDOR_HEADER = (1024, 402), 24
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _HDF5_MARK = b"\x89HDF"
 _AREADETECTOR_PATHS = ("entry/data/data", "entry/instrument/detector/data")
 
-Image = NDArray[Any]
+StoredImage = NDArray[Any]
 
 
 @dataclass(frozen=True)
 class RawFormat:
     """Little-endian 16-bit counts, `shape` being (lines, values per line)."""
 
-    shape: tuple[int, int] = VENDOR_SHAPE
+    shape: tuple[int, int] = pixirad.RAW_SHAPE
     header_bytes: int | None = None
     """Before each image. None tries 0 and the vendor's 24 against the size of the file."""
 
 
-def read_images(paths: Sequence[Path], raw: RawFormat, *, two_colour: bool) -> Iterator[Image]:
+def read_images(paths: Sequence[Path], raw: RawFormat, *, two_colour: bool) -> Iterator[StoredImage]:
     """Each 2-D image of these files in turn. Those in the detector's own order, 1024 × 402, are transposed.
 
     Without `two_colour`, a file that is laid out as pairs of bins is refused.
@@ -47,7 +47,7 @@ def read_images(paths: Sequence[Path], raw: RawFormat, *, two_colour: bool) -> I
     shape, count = None, 0
     for path in paths:
         for image in _read(path, raw, two_colour):
-            image = image.T if image.shape == VENDOR_SHAPE else image
+            image = image.T if image.shape == pixirad.RAW_SHAPE else image
             shape, count = shape or image.shape, count + 1
             if image.shape != shape:
                 raise InputError(
@@ -58,7 +58,7 @@ def read_images(paths: Sequence[Path], raw: RawFormat, *, two_colour: bool) -> I
             yield image
 
 
-def _read(path: Path, raw: RawFormat, two_colour: bool) -> Iterator[Image]:
+def _read(path: Path, raw: RawFormat, two_colour: bool) -> Iterator[StoredImage]:
     try:
         with path.open("rb") as file:
             mark = file.read(4)
@@ -87,7 +87,7 @@ def _check(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], two_colour:
         raise InputError(f"{path}: has {shape[1]} bins in each frame; {remedy}")
 
 
-def _tiff(path: Path, two_colour: bool) -> Iterator[Image]:
+def _tiff(path: Path, two_colour: bool) -> Iterator[StoredImage]:
     import tifffile
 
     damage: list[str] = []
@@ -123,7 +123,7 @@ def _tiff(path: Path, two_colour: bool) -> Iterator[Image]:
         tifffile.logger().removeFilter(notice)
 
 
-def _hdf5(path: Path, two_colour: bool) -> Iterator[Image]:
+def _hdf5(path: Path, two_colour: bool) -> Iterator[StoredImage]:
     with open_hdf5(path) as file:
         if file.attrs.get("format") == layout.FORMAT:
             raise InputError(f"{path}: is a px3ctl run file; give it as the argument of `analyze`")
@@ -135,9 +135,9 @@ def _hdf5(path: Path, two_colour: bool) -> Iterator[Image]:
             yield data[index]
 
 
-def _raw(path: Path, raw: RawFormat) -> Iterator[Image]:
+def _raw(path: Path, raw: RawFormat) -> Iterator[StoredImage]:
     size, pixels = path.stat().st_size, math.prod(raw.shape)
-    headers = (0, VENDOR_HEADER) if raw.header_bytes is None else (raw.header_bytes,)
+    headers = (0, pixirad.RAW_HEADER_BYTES) if raw.header_bytes is None else (raw.header_bytes,)
     # (bytes before the first image, bytes before each later one)
     layouts = [(header, each) for header in headers for each in dict.fromkeys((header, 0))]
     fitting = [(h, each) for h, each in layouts if size > h and (size - h + each) % (2 * pixels + each) == 0]
@@ -169,7 +169,7 @@ def mean_attenuation(
 
 def read_frames(
     low: Sequence[Path], high: Sequence[Path], both: Sequence[Path], raw: RawFormat
-) -> Iterator[Image]:
+) -> Iterator[StoredImage]:
     """Frames (bin, row, column) from one set of files per bin, or from files that alternate the bins."""
     names = ", ".join(map(str, [*both[:1], *low[:1], *high[:1]]))
     first = read_images(both or low, raw, two_colour=bool(both))

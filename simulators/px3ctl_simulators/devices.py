@@ -21,7 +21,7 @@ from px3ctl.hal import (
     VirtualClock,
     XraySource,
 )
-from px3ctl.physics.response import CountMode
+from px3ctl.pixirad import CountMode
 from px3ctl_simulators.scene import Scene, quantise_kev
 
 _AUTO_STOP_S = 3.0

@@ -159,7 +159,7 @@ def test_hung_procedure(rig, run, disk, tmp_path, monkeypatch, phase):
         ended_while_hung.append(bool(ended_while_hung) and eventually(lambda: not rig.tube.emitting))
 
     def begin():
-        monkeypatch.setattr("px3ctl.procedures.session.GRACE_S", 0.2)
+        monkeypatch.setattr("px3ctl.acquisition.session.GRACE_S", 0.2)
         disk.append(hang)
 
     at(rig, phase, begin)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from px3ctl.errors import CommunicationError, DeviceError, FrameError
 from px3ctl.hal import Check, Context, DetectorSettings, Frame, PhotonCountingDetector
-from px3ctl.physics.response import CountMode
+from px3ctl.pixirad import COUNT_MODES, DAC_PER_KEV, CountMode
 from px3ctl_drivers.channels import Channels
 from px3ctl_drivers.pixirad import records
 from px3ctl_drivers.pixirad.bursts import MAX_FRAMES, Bursts, Lost
@@ -23,7 +23,7 @@ from px3ctl_drivers.pixirad.health import bias_is_stuck, cooling_status, health_
 
 log = logging.getLogger(__name__)
 
-_HALF_STEP_KEV = 0.5 / 19.36 + 1e-6  # of the threshold DAC
+_HALF_STEP_KEV = 0.5 / DAC_PER_KEV + 1e-6  # of the threshold DAC
 _DARK_S = 0.01
 _BIAS_RAMP_S = 10.0
 _TELLING_PIXELS = 64
@@ -80,7 +80,7 @@ class PixiradDetector(PhotonCountingDetector):
         return {
             "model": now["Model_RBV"],
             "acquiring": bool(now["Acquire_RBV"]),
-            "count_mode": records.COUNT_MODES[now["CountMode_RBV"]],
+            "count_mode": COUNT_MODES[now["CountMode_RBV"]],
             "low_kev": now["ThresholdActual1_RBV"],
             "high_kev": now["ThresholdActual2_RBV"],
             "cooling": cooling_status(health) if health["CoolingState_RBV"].value else "off",
@@ -104,7 +104,7 @@ class PixiradDetector(PhotonCountingDetector):
                 "ArrayCallbacks": 1,
                 "TriggerMode": records.INTERNAL,
                 "AcquirePeriod": 0,
-                "CountMode": records.COUNT_MODES.index(mode),
+                "CountMode": COUNT_MODES.index(mode),
                 "FrameType": records.ONE_COLOUR,
             }
         )

@@ -25,7 +25,6 @@ class PixiradOptions(EpicsOptions):
     power_off_above_c: Number = 10.0
 
 
-COUNT_MODES = ("Normal", "NPI", "NPISUM")
 ONE_COLOUR, TWO_COLOURS = 0, 2  # FrameType
 INTERNAL = 0  # TriggerMode
 THRESHOLDS = {

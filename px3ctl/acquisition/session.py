@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from px3ctl.acquisition.monitor import Monitor
+from px3ctl.acquisition.signals import termination_raises, uninterrupted
 from px3ctl.config.settings import Settings
 from px3ctl.errors import BeamError, DeviceError, FrameError, InputError
 from px3ctl.hal import Instrument
 from px3ctl.imaging.overflow import brightest_level
-from px3ctl.procedures.monitor import Monitor
-from px3ctl.procedures.signals import termination_raises, uninterrupted
 
 log = logging.getLogger(__name__)
 

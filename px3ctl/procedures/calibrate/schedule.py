@@ -12,9 +12,9 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, LimitError
-from px3ctl.fitting.points import Point
 from px3ctl.planning.model import Parameters, PhysicalModel
 from px3ctl.planning.plan import Plan
+from px3ctl.procedures.points.measured import Point
 
 _MOST_COUNTS = 6000  # by the uncalibrated model, so that four times its flux still fits the counters
 _LONGEST_S = 4.0

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from px3ctl.fitting.calibration import fit_calibration
-from px3ctl.fitting.points import Layout
-from px3ctl.fitting.schedule import schedule
 from px3ctl.imaging.average import average
 from px3ctl.imaging.defects import Flag, flag
+from px3ctl.procedures.calibrate.fit import fit_calibration
+from px3ctl.procedures.calibrate.schedule import schedule
 from px3ctl.procedures.job import Job
-from px3ctl.procedures.points import PointTaker, estimate_points
+from px3ctl.procedures.points.measured import Layout
+from px3ctl.procedures.points.steps import PointTaker, estimate_points
 from px3ctl.storage.layout import Header
 from px3ctl.storage.output import check_output, write_text
 

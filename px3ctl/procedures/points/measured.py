@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from px3ctl.config.experiment import Experiment, Region
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
-from px3ctl.fitting.expectation import scope_of
 from px3ctl.imaging.analysis import DRIFT_WARNING, locate
-from px3ctl.imaging.counter_errors import Singles
+from px3ctl.imaging.counter_errors import Image
 from px3ctl.imaging.defects import Mask
 from px3ctl.imaging.measure import MIN_PIXELS
 from px3ctl.physics.grid import Floats
+from px3ctl.procedures.radiograph.expectation import scope_of
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class Point:
 class MeasuredPoint:
     point: Point
     actual: Settings
-    flat: Singles
-    sample: Singles
+    flat: Image
+    sample: Image
     """Mean counts (bin, row, column); NaN where no count was accepted."""
     level: Floats
     gamma: Floats
@@ -66,7 +66,7 @@ class Layout:
     def usable(self, name: str) -> bool:
         return bool(np.count_nonzero(self.mask[self.regions[name].index] == 0) >= MIN_PIXELS)
 
-    def pixels(self, point: MeasuredPoint, name: str) -> tuple[Singles, Singles]:
+    def pixels(self, point: MeasuredPoint, name: str) -> tuple[Image, Image]:
         """Flat and sample counts (bin, pixel) in a material's region."""
         index = self.regions[name].index
         usable = self.mask[index] == 0

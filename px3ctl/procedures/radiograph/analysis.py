@@ -10,12 +10,12 @@ import numpy as np
 
 from px3ctl.config.experiment import Experiment
 from px3ctl.errors import InputError
-from px3ctl.fitting.expectation import analyze_stacks, scope_of
-from px3ctl.imaging.analysis import Analysis, Scope
+from px3ctl.imaging.analysis import ImageAnalysis, Scope
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.model import build_model
 from px3ctl.planning.plan import Plan
 from px3ctl.planning.predict import predict_cnr
+from px3ctl.procedures.radiograph.expectation import analyze_stacks, scope_of
 from px3ctl.storage.layout import POINT_SETTINGS
 from px3ctl.storage.runfile import RunFile
 
@@ -55,7 +55,7 @@ def overflow_test(run: RunFile, exposure_s: float) -> tuple[Any, float] | None:
     return frame, float(table["exposure_s"][tests[-1]]) / exposure_s
 
 
-def analyze_run(run: RunFile, experiment: Experiment, **scope_changes: Any) -> Analysis:
+def analyze_run(run: RunFile, experiment: Experiment, **scope_changes: Any) -> ImageAnalysis:
     plan, flat_step, sample_step = as_taken(run)
     if run.instrument is None:
         raise InputError(f"{run.file}: describes no instrument")
@@ -70,7 +70,7 @@ def analyze_run(run: RunFile, experiment: Experiment, **scope_changes: Any) -> A
     )
 
 
-def summarize(run: RunFile, experiment: Experiment, analysis: Analysis) -> dict[str, Any]:
+def summarize(run: RunFile, experiment: Experiment, analysis: ImageAnalysis) -> dict[str, Any]:
     """The measured CNR beside the prediction for the settings as they really were."""
     taken, _, _ = as_taken(run)
     if run.instrument is None or run.optimum is None:

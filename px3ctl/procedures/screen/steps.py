@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from px3ctl.errors import InputError, suggest
-from px3ctl.fitting import adaptive
-from px3ctl.fitting.grid import Grid, check_screenable
-from px3ctl.fitting.points import Layout
-from px3ctl.fitting.screening import Screening
 from px3ctl.planning.search import search_axes
 from px3ctl.procedures.job import Job
-from px3ctl.procedures.points import PointTaker, estimate_points, stored_progress
+from px3ctl.procedures.points.measured import Layout
+from px3ctl.procedures.points.steps import PointTaker, estimate_points, stored_progress
+from px3ctl.procedures.screen import adaptive
+from px3ctl.procedures.screen.analysis import Screening
+from px3ctl.procedures.screen.grid import Grid, check_screenable
 from px3ctl.storage.layout import Header
 
 STRATEGIES = ("exhaustive", "adaptive")

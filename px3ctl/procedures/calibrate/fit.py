@@ -12,14 +12,14 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import FrameError
-from px3ctl.fitting.least_squares import Guess, curve, fit
-from px3ctl.fitting.noise import fit_noise
-from px3ctl.fitting.points import Layout, ReadPoint, drift_warnings
-from px3ctl.fitting.schedule import Schedule
 from px3ctl.imaging.defects import DEFECTIVE
 from px3ctl.physics.grid import ENERGY_KEV, Floats
 from px3ctl.physics.response import NOMINAL_SIGMA_KEV, nominal_dead_time_s
 from px3ctl.planning.model import Pairs, Parameters, PhysicalModel
+from px3ctl.procedures.calibrate.least_squares import Guess, curve, fit
+from px3ctl.procedures.calibrate.noise import fit_noise
+from px3ctl.procedures.calibrate.schedule import Schedule
+from px3ctl.procedures.points.measured import Layout, ReadPoint, drift_warnings
 
 # Floors on the errors: averaging 100 000 pixels gives a precision that no model of a tube deserves.
 _SPECTRUM_FLOOR, _ABSORBANCE_FLOOR, _LINEARITY_FLOOR = 0.01, 0.001, 0.001

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
+from px3ctl.acquisition.monitor import Monitor
 from px3ctl.errors import InputError, suggest
 from px3ctl.imaging.average import Average, average
-from px3ctl.imaging.counter_errors import Singles
+from px3ctl.imaging.counter_errors import Image
 from px3ctl.imaging.defects import DEFECTIVE, find_defects, known_defects
-from px3ctl.procedures.monitor import Monitor
-from px3ctl.procedures.radiograph import as_taken
+from px3ctl.procedures.radiograph.analysis import as_taken
 from px3ctl.storage.exporters import BINS, Series, write_nxtomo, write_tiff
 from px3ctl.storage.output import check_output, write_csv
 from px3ctl.storage.runfile import RunFile
@@ -92,7 +92,7 @@ def _series(run: RunFile, monitor: Monitor) -> Series:
     if mask is None:  # an unfinished scan has no results
         mask = known_defects(flat.mean.shape, run.instrument) | find_defects(flat)
 
-    def images(wanted: Sequence[int]) -> Iterator[Singles]:
+    def images(wanted: Sequence[int]) -> Iterator[Image]:
         for done, index in enumerate(wanted, 1):
             mean = mean_of(index, None if is_flat[index] else flat).mean
             yield _filled(np.where(mask & DEFECTIVE, np.nan, mean))
@@ -106,7 +106,7 @@ def _series(run: RunFile, monitor: Monitor) -> Series:
     return Series(is_flat, table["angle_deg"][first_rows][nearest], images, mask)
 
 
-def _filled(image: Singles) -> Singles:
+def _filled(image: Image) -> Image:
     """Interpolate over NaN along each row."""
     columns = np.arange(image.shape[-1])
     for line in image.reshape(-1, columns.size):

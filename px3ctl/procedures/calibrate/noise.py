@@ -7,9 +7,9 @@ from dataclasses import fields
 import numpy as np
 
 from px3ctl.config.calibration import Estimate, NoiseFit
-from px3ctl.fitting.least_squares import curve, fit
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.noise import NoiseLaw
+from px3ctl.procedures.calibrate.least_squares import curve, fit
 
 _MIN_LEVEL = 5
 _PRECISION = 0.02  # relative; far above the statistical error, for what the law does not describe

@@ -8,11 +8,11 @@ from itertools import combinations, pairwise
 
 import numpy as np
 
-from px3ctl.fitting.grid import Grid
-from px3ctl.fitting.points import Layout, Point, ReadPoint
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.contrast import pair_cnr
 from px3ctl.planning.model import PhysicalModel
+from px3ctl.procedures.points.measured import Layout, Point, ReadPoint
+from px3ctl.procedures.screen.grid import Grid
 
 BEAM_SHARE = 1 / 20
 """Of the exhaustive screening's beam time."""
@@ -69,7 +69,7 @@ def estimate(grid: Grid, layout: Layout, windows: Iterable[int], read: ReadPoint
         narrow, beyond = np.array(measured).transpose(2, 1, 0)  # each (path, window)
         summed = np.pad(np.cumsum(narrow[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1))) + beyond[:, -1:]
         low, high = summed[:, searcher.pairs.low], summed[:, searcher.pairs.high]
-        # Bin 2 is known twice over: from the sum of windows, and directly.
+        # The high bin is known twice over: from the sum of windows, and directly.
         bins[voltage] = np.stack([low - high, (high + beyond[:, searcher.pairs.high - 1]) / 2], axis=1)
     counts = np.stack(
         [

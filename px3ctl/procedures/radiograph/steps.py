@@ -7,12 +7,12 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from px3ctl.acquisition.session import Session
 from px3ctl.config.experiment import Scan
 from px3ctl.errors import InputError, LimitError
 from px3ctl.planning.plan import Plan
-from px3ctl.procedures.job import Estimate, Job, store
-from px3ctl.procedures.radiograph import analyze_run, summarize
-from px3ctl.procedures.session import Session
+from px3ctl.procedures.job import Cost, Job, store
+from px3ctl.procedures.radiograph.analysis import analyze_run, summarize
 from px3ctl.storage.layout import Header
 from px3ctl.storage.runfile import RunFile
 
@@ -97,14 +97,14 @@ def _finished_steps(run: RunFile, steps: list[Step]) -> int:
     return next((index for index, step in enumerate(steps) if stored[index] < step.frames), len(steps))
 
 
-def _estimate(job: Job, plan: Plan, steps: list[Step]) -> Estimate:
+def _estimate(job: Job, plan: Plan, steps: list[Step]) -> Cost:
     stage = job.config.stage
     frames = {kind: sum(step.frames for step in steps if step.kind == kind) for kind in ("flat", "sample")}
     angles = [step.angle_deg for step in steps if step.angle_deg is not None]
     moves = sum(before.kind != after.kind for before, after in pairwise(steps))
     motion_s = moves * stage.move_s + float(np.abs(np.diff(angles)).sum()) / stage.rotation_deg_s
     exposure_s = sum(frames.values()) * (plan.exposure_s + job.config.detector.readout_s)
-    return Estimate(
+    return Cost(
         f"{plan.describe()}; {frames['flat']} flat and {frames['sample']} sample frames"
         + (f" at {len(angles)} angles" if angles else ""),
         exposure_s + motion_s + job.config.source.settle_s,

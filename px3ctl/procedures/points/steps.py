@@ -11,13 +11,13 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from px3ctl.acquisition.session import Session, Shot
 from px3ctl.errors import InputError
-from px3ctl.fitting.points import MeasuredPoint, Point
 from px3ctl.imaging.average import Average, Averager
 from px3ctl.imaging.defects import Mask, find_defects, known_defects, unstable
 from px3ctl.planning.model import PhysicalModel
-from px3ctl.procedures.job import Estimate, Job, store
-from px3ctl.procedures.session import Session, Shot
+from px3ctl.procedures.job import Cost, Job, store
+from px3ctl.procedures.points.measured import MeasuredPoint, Point
 from px3ctl.storage.layout import POINT_SETTINGS
 from px3ctl.storage.recorder import Recorder
 
@@ -32,7 +32,7 @@ def stored_progress(job: Job, count: int) -> NDArray[np.uint8]:
         return np.asarray(file["entry/points/done"][()])
 
 
-def estimate_points(job: Job, what: str, points: list[Point], keep_raw: bool, passes: int = 1) -> Estimate:
+def estimate_points(job: Job, what: str, points: list[Point], keep_raw: bool, passes: int = 1) -> Cost:
     """Time and space for the points still to do."""
     config, frames, size, beam_s = job.config, 0, 0, 0.0
     for index, (point, done) in enumerate(zip(points, stored_progress(job, len(points)), strict=False)):
@@ -42,7 +42,7 @@ def estimate_points(job: Job, what: str, points: list[Point], keep_raw: bool, pa
         if index == 0 or point.settings.source != points[index - 1].settings.source:
             beam_s += len(left) * config.source.settle_s
     size += (frames * keep_raw + 20) * job.frame_bytes
-    return Estimate(what, beam_s + passes * config.stage.move_s, passes * config.stage.move_s, size)
+    return Cost(what, beam_s + passes * config.stage.move_s, passes * config.stage.move_s, size)
 
 
 class PointTaker:

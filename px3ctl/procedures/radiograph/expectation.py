@@ -10,9 +10,9 @@ from px3ctl.config.experiment import Experiment, check_regions
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
-from px3ctl.imaging.analysis import Analysis, Scope, analyze_counts
+from px3ctl.imaging.analysis import ImageAnalysis, Scope, analyze_counts
 from px3ctl.imaging.average import average
-from px3ctl.imaging.counter_errors import Frames
+from px3ctl.imaging.counter_errors import Counts
 from px3ctl.imaging.decompose import Basis
 from px3ctl.imaging.defects import Flag, flag, known_defects
 from px3ctl.imaging.overflow import would_wrap
@@ -51,14 +51,14 @@ def _basis(experiment: Experiment, model: PhysicalModel, settings: Settings) -> 
 
 
 def analyze_stacks(
-    flats: Iterable[Frames],
-    samples: Iterable[Frames],
+    flats: Iterable[Counts],
+    samples: Iterable[Counts],
     scope: Scope,
     config: InstrumentConfig | None,
     *,
     reject: bool,
-    test: tuple[Frames, float] | None = None,
-) -> Analysis:
+    test: tuple[Counts, float] | None = None,
+) -> ImageAnalysis:
     """Analyse raw frames. `test` is a short flat and its share of the exposure, to find pixels that wrap."""
     flat = average(_checked(flats))
     check_regions(scope.regions, flat.mean.shape, "regions")
@@ -69,7 +69,7 @@ def analyze_stacks(
     return analyze_counts(flat, sample, scope, known, reject)
 
 
-def _checked(frames: Iterable[Frames], shape: tuple[int, ...] | None = None) -> Iterator[Frames]:
+def _checked(frames: Iterable[Counts], shape: tuple[int, ...] | None = None) -> Iterator[Counts]:
     for frame in frames:
         if frame.ndim != 3 or len(frame) != 2 or frame.dtype.kind not in "uif":
             raise InputError(f"a frame must be numbers (2, rows, columns), not {frame.dtype} {frame.shape}")

@@ -11,9 +11,9 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
-from px3ctl.fitting.points import Point
 from px3ctl.planning.plan import Verdict
 from px3ctl.planning.search import Searcher
+from px3ctl.procedures.points.measured import Point
 
 MAX_POINTS = 100_000
 
@@ -34,7 +34,7 @@ def check_screenable(experiment: Experiment) -> None:
 
 
 class Grid:
-    """Every threshold pair at every voltage, less those beyond the limits or with an empty upper bin."""
+    """Every threshold pair at every voltage, less those beyond the limits or with an empty high bin."""
 
     def __init__(self, experiment: Experiment, config: InstrumentConfig) -> None:
         self.searcher = searcher = Searcher(experiment, config)

@@ -1,1 +1,0 @@
-"""Holds the model against measurements: screening maps and calibration fits. No devices."""

@@ -1,0 +1,1 @@
+"""`px3ctl calibrate`: measuring what the model assumes."""

@@ -1,0 +1,1 @@
+"""Averaged flats and sample frames at many settings, which screenings and calibrations share."""

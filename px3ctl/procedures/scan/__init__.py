@@ -1,0 +1,1 @@
+"""`px3ctl scan`: radiographs at many angles."""

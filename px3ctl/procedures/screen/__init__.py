@@ -1,0 +1,1 @@
+"""`px3ctl screen`: the measured CNR over a grid of settings."""
