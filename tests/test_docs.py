@@ -21,7 +21,7 @@ def test_the_tutorial_does_what_it_says(cli, tmp_path, monkeypatch):
         assert (program, cli(*arguments)[0]) == ("px3ctl", 0), line
     first, second = (px3ctl.open_run(f"{name}/run.h5") for name in ("first", "second"))
     assert "calibrate" in first.summary["warnings"][-1]
-    assert second.plan.low_kev == first.plan.low_kev - 1
+    assert second.plan.high_kev == first.plan.high_kev - 1
     assert second.measured_cnr == pytest.approx(second.predicted_cnr, rel=0.05)
     assert (tmp_path / "second/air/KES.tif").exists()
 

@@ -9,8 +9,10 @@ from scipy.ndimage import gaussian_filter1d
 
 import px3ctl
 from px3ctl.config.beam import OpenBeam
+from px3ctl.physics.counter import Counter
 from px3ctl.physics.grid import ENERGY_KEV
-from px3ctl.physics.response import Response
+from px3ctl.physics.pileup import PileUp
+from px3ctl.physics.response import SensorResponse
 from px3ctl.planning.plan import Verdict
 from support import EXAMPLES, pair, phantom, slab
 
@@ -129,7 +131,7 @@ def test_the_paper_search_agrees_with_a_plain_loop():
 
 def test_the_physical_search_agrees_with_a_plain_loop():
     experiment = phantom(search={"current_ua": 200, "threshold_kev": {"min": 26, "max": 42, "step": 2}})
-    maps, response, spectrum = px3ctl.optimize(experiment).maps, Response(), PHOTONS(50) * 200
+    maps, response, spectrum = px3ctl.optimize(experiment).maps, SensorResponse(), PHOTONS(50) * 200
     glass = attenuation("SiO2", 2.2) * 0.02
     paths = [
         0,
@@ -141,8 +143,7 @@ def test_the_physical_search_agrees_with_a_plain_loop():
             counts = []
             for path in paths:
                 photons = spectrum * np.exp(-path)
-                above = photons @ response.kernel([low, high]) / (1 + 1.8e-6 * photons @ response.efficiency)
-                counts.append(np.array([above[0] - above[1], above[1]]))
+                counts.append(Counter(response, PileUp(1.8e-6), [low, high]).bin_rates(photons))
             flat, *samples = counts
             kes = [
                 (np.diff(np.log(s / flat) - 1 / (4 * s))[0], (1 / (2 * s) + 1 / (50 * flat)).sum())

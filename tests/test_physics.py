@@ -6,10 +6,7 @@ from px3ctl.physics import spectrum
 from px3ctl.physics.attenuation import absorbance
 from px3ctl.physics.grid import ENERGY_KEV, sum_above
 from px3ctl.physics.noise import NoiseLaw
-from px3ctl.physics.response import Response
 from px3ctl.planning.statistics import Counts
-
-AT_50_KEV = 500
 
 
 def test_absorbance_equals_the_published_refractive_index_form():
@@ -38,28 +35,6 @@ def test_interpolated_spectra_match_spekpy(voltage):
         for flag in (False, True)
     )
     assert interpolated == pytest.approx(exact, rel=0.005)
-
-
-def test_the_photopeak_has_the_published_width():
-    thresholds = np.arange(15, 25, 0.02)
-    peak = -np.diff(Response().kernel(thresholds)[200])  # 20 keV, below both K-edges of the sensor
-    width = np.ptp(thresholds[1:][peak > peak.max() / 2])
-    assert width == pytest.approx(2.635 + 0.02918 * 20, rel=0.03)
-
-
-def test_fluorescence_and_charge_sharing_order_the_modes():
-    full, any_size = zip(
-        *(Response(mode).kernel([44, 3])[AT_50_KEV] for mode in ("Normal", "NPI", "NPISUM")), strict=True
-    )
-    assert full[0] == pytest.approx(full[1], rel=0.01)  # neither restores shared charge
-    assert 1.5 * full[1] < full[2] < Response().efficiency[AT_50_KEV]
-    assert any_size[0] > any_size[1] > 1  # a shared event counts twice, and recaptured fluorescence once more
-
-
-def test_thicker_sensors_absorb_more():
-    total = xraylib.CS_Photo_CP("CdTe", 100.05) * 5.85 * 0.075
-    assert Response().efficiency[1000] == pytest.approx(1 - np.exp(-total), rel=0.04)
-    assert Response(thickness_um=300).efficiency[1000] < Response().efficiency[1000]
 
 
 def test_the_published_noise_law():

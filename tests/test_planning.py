@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import px3ctl
+from px3ctl.physics.pileup import PileUp
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.model import build_model
+from px3ctl.planning.parameters import Parameters
 from px3ctl.planning.predict import predict_cnr
 from support import PHANTOM, pair, phantom, slab
 
@@ -87,7 +89,10 @@ def test_without_a_usable_edge_abs_is_recommended(x):
     assert px3ctl.optimize(pair(x, slab(H2O=1), voltage_kv=50)).best.modality == "ABS"
 
 
-def test_the_current_is_lowered_where_dead_time_cancels_the_contrast():
+def test_the_current_is_lowered_where_dead_time_cancels_the_contrast(monkeypatch):
+    blind = PileUp(1.8e-6, overlap_share=0.0)  # a detector that only loses counts
+    monkeypatch.setattr(Parameters, "pile_up", lambda *_: blind)
+
     def plan(**search):
         grid = {"voltage_kv": 50, "threshold_kev": [20, 30], "modalities": "ABS"}
         return px3ctl.optimize(pair(slab(air=0.0012), slab(H2O=1), **grid, **search)).best

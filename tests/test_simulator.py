@@ -81,7 +81,8 @@ def test_each_imperfection_has_its_effect():
     plain = counts()
     assert counts(threshold_dispersion_kev=0.3).std() / plain.mean() > 0.05 > plain.std() / plain.mean()
     assert np.ptp(counts(beam_nonuniformity=0.2)) / plain.mean() > 0.3
-    assert counts(dead_time_s=0).mean() > 1.04 * plain.mean()
+    assert counts(dead_time_s=1e-5).mean() > 1.02 * plain.mean()  # soft pulses pile up into the bin
+    assert counts(cloud_sigma_um=20).mean() < 0.95 * plain.mean()
     assert counts(extra_aluminium_mm=1).mean() < 0.9 * plain.mean()
     sharp, blurred = (
         counts(True, replace(BEAM, focus="large"), focal_spot_blur=flag)[20] for flag in (False, True)

@@ -8,7 +8,6 @@ from px3ctl.config.beam import OpenBeam
 from px3ctl.inputs.table import read_table
 from px3ctl.physics.attenuation import absorbance
 from px3ctl.physics.grid import ENERGY_KEV, sum_above
-from px3ctl.physics.response import Response
 from support import pair, phantom, slab
 
 
@@ -93,25 +92,6 @@ def test_a_measured_spectrum_replaces_the_modelled_shape(measured_data):
     above = sum_above(OpenBeam(config).photons(50), [15, 25, 33, 38, 50])
     assert -np.diff(above) / (above[0] - above[-1]) == pytest.approx([0.493, 0.275, 0.114, 0.118], abs=0.003)
     assert px3ctl.optimize(phantom(), instrument=config).best.cnr > 1.03 * px3ctl.optimize(phantom()).best.cnr
-
-
-def test_a_detected_spectrum_does_not_go_through_the_response_again():
-    from px3ctl.planning.model import build_model
-
-    edges = np.arange(10, 56, 0.5)
-    counted = -np.diff(OpenBeam(px3ctl.load_instrument()).photons(50) @ Response().kernel(edges))
-    table = {
-        "energy_kev": list(edges[1:] - 0.25),
-        "values": list(counted),
-        "voltage_kv": 50,
-        "kind": "detected",
-    }
-    plan = px3ctl.optimize(phantom()).best
-    own, supplied = (
-        build_model(phantom(), px3ctl.load_instrument(keys)).counts_at(plan, [])
-        for keys in ({}, {"source": {"spectra": [table]}})
-    )
-    assert supplied == pytest.approx(own, rel=2e-3)
 
 
 def test_an_absorbance_curve_stands_in_for_a_formula(tmp_path):

@@ -7,12 +7,14 @@ import numpy as np
 from px3ctl.config.instrument import InstrumentConfig, SpectrumTable
 from px3ctl.config.layers import Layer, total_absorbance
 from px3ctl.physics.attenuation import solid_absorbance
-from px3ctl.physics.grid import ENERGY_KEV, Floats, rebin
+from px3ctl.physics.grid import ENERGY_KEV, MAX_KEV, Floats, rebin
 from px3ctl.physics.response import Response
 from px3ctl.physics.spectrum import tube_spectrum
+from px3ctl.physics.unfold import unfold
 
 # Tables give a shape. They are scaled to the modelled flux above this energy, where air matters little.
 _MATCH_ABOVE_KEV = 15.0
+_LOWEST_DETECTED_KEV = 5.0  # below it a threshold scan counts electronic noise
 
 
 class OpenBeam:
@@ -32,12 +34,22 @@ class OpenBeam:
         tables = (t for t in self._source.spectra if (t.voltage_kv, t.kind) == (voltage_kv, kind))
         return next(tables, None)
 
-    def photons(self, voltage_kv: int, *, interpolate: bool = False) -> Floats:
-        """Photons per grid bin, pixel, µA and second, on the axis."""
+    def photons(
+        self, voltage_kv: int, response: Response | None = None, *, interpolate: bool = False
+    ) -> Floats:
+        """Photons per grid bin, pixel, µA and second, on the axis.
+
+        Given a response, a table of detected counts is traced back through it.
+        """
         modelled = self._modelled(voltage_kv, interpolate)
         if table := self.table(voltage_kv, "incident"):
-            return _scaled(table, modelled[ENERGY_KEV > _MATCH_ABOVE_KEV].sum()) * self._filters
-        return modelled * self._filters
+            shape = _shape(table)
+        elif response and (table := self.table(voltage_kv, "detected")):
+            span_kev = max(table.energy_kev[0], _LOWEST_DETECTED_KEV), min(table.energy_kev[-1], MAX_KEV)
+            shape = unfold(_shape(table), span_kev, modelled, response)
+        else:
+            return modelled * self._filters
+        return _scaled(shape, modelled[ENERGY_KEV > _MATCH_ABOVE_KEV].sum()) * self._filters
 
     def detected(self, voltage_kv: int, response: Response) -> Floats | None:
         """Counts per grid bin, pixel, µA and second, where a table gives them as the detector sees them."""
@@ -46,13 +58,16 @@ class OpenBeam:
             return None
         start = max(_MATCH_ABOVE_KEV, table.energy_kev[0])
         counted = (self._modelled(voltage_kv, False) @ response.kernel([start]))[0]
-        return _scaled(table, counted, start) * self._filters
+        return _scaled(_shape(table), counted, start) * self._filters
 
     def _modelled(self, voltage_kv: int, interpolate: bool) -> Floats:
         return tube_spectrum(voltage_kv, self._source.anode_angle_deg, interpolate=interpolate) * self._fixed
 
 
-def _scaled(table: SpectrumTable, total: float, above_kev: float = _MATCH_ABOVE_KEV) -> Floats:
-    shape = rebin(table.energy_kev, np.maximum(table.values, 0))
+def _shape(table: SpectrumTable) -> Floats:
+    return rebin(table.energy_kev, np.maximum(table.values, 0))
+
+
+def _scaled(shape: Floats, total: float, above_kev: float = _MATCH_ABOVE_KEV) -> Floats:
     scaled: Floats = shape * total / max(shape[above_kev < ENERGY_KEV].sum(), 1e-300)
     return scaled

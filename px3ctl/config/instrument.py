@@ -11,6 +11,7 @@ from pydantic import ConfigDict, Field, PrivateAttr, ValidationInfo, field_valid
 from px3ctl import pixirad
 from px3ctl.config.calibration import Calibration, load_calibration
 from px3ctl.config.layers import Layer, Table
+from px3ctl.config.response_table import ResponseTable
 from px3ctl.config.schema import Count, Name, NonNegative, Positive, Section, Whole, resolve, validate
 from px3ctl.config.settings import FOCI, DetectorSettings, Focus, Settings, SourceSettings
 from px3ctl.errors import InputError, LimitError, suggest
@@ -107,6 +108,8 @@ class DetectorSpec(DeviceSpec):
     max_threshold_kev: Annotated[Positive, Field(le=MAX_KEV)] = 90.0
     max_exposure_s: Annotated[Positive, Field(ge=0.001)] = 300.0
     readout_s: NonNegative = pixirad.READOUT_S
+    response: ResponseTable | None = None
+    """Replaces the computed response in the model."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -159,6 +162,8 @@ class SimulatorSpec(Section):
 
     model_config = ConfigDict(extra="allow")
     driver: str = "sim"
+    response: ResponseTable | None = None
+    """The true response. It is read here so that a run file keeps its numbers."""
 
 
 class InstrumentConfig(Section):

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates, uniform_filter
 
 from px3ctl.imaging.counter_errors import Image
+from px3ctl.physics.counter import Counter
 from px3ctl.physics.grid import Floats
 
 _NODES = 32
@@ -23,10 +24,9 @@ class Basis:
     names: tuple[str, str]
     attenuation_cm2_g: Floats
     """Shape (material, energy)."""
-    counts: Floats
-    """Open-beam counts by photon energy, shape (energy, bin)."""
-    busy: Floats
-    """Open-beam event rate × dead time."""
+    photons: Floats
+    """Of the open beam, per second."""
+    counter: Counter
     container: Floats
     """Absorbance."""
 
@@ -35,12 +35,15 @@ class Basis:
         # Noise can ask for negative amounts; the bound keeps those from reviving absorbed photons.
         absorbance = np.maximum(densities @ self.attenuation_cm2_g + self.container, -3)
         transmission = np.exp(-absorbance)
-        counts = transmission @ self.counts
-        live = (1 + self.busy.sum()) / (1 + np.minimum(transmission, 1) @ self.busy)
+        kernel = self.photons[:, None] * self.counter.bin_kernel
+        singly = transmission @ kernel
         slopes = [
-            ((transmission * (absorbance > -3)) * mu) @ self.counts / counts for mu in self.attenuation_cm2_g
+            ((transmission * (absorbance > -3)) * mu) @ kernel / singly for mu in self.attenuation_cm2_g
         ]
-        return np.log(counts * live[:, None] / self.counts.sum(axis=0)), -np.stack(slopes, axis=-1)
+        # Pile-up is that of a possible beam, and is left out of the Jacobian.
+        possible = np.vstack([np.ones_like(self.photons), np.minimum(transmission, 1)])
+        gain = self.counter.bin_rates(possible * self.photons) / (possible @ kernel)
+        return np.log(singly / kernel.sum(axis=0) * gain[1:] / gain[0]), -np.stack(slopes, axis=-1)
 
     @property
     def separable(self) -> bool:

@@ -1,42 +1,29 @@
-"""How a CdTe pixel turns photons into counts above a threshold. docs/model.md lists the sources."""
+"""How the detector turns photons into counts above a threshold, at low rate."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
-import xraylib
-import xraylib_np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from px3ctl.physics.formula import parse_compound
-from px3ctl.physics.grid import ENERGY_KEV, STEP_KEV, TABLE_KEV, Floats
+from px3ctl.physics.grid import ENERGY_KEV, Floats
+from px3ctl.physics.sharing import HEIGHT_KEV, HEIGHT_STEP_KEV, Sensor, pulse_heights
 from px3ctl.pixirad import DEFAULT_COUNT_MODE, PIXEL_UM, SENSOR_UM, CountMode
 
 FWHM_PER_SIGMA = 2.3548
 REFERENCE_KEV = 35.0
 """The energy at which a resolution is quoted."""
 LINEAR_UP_TO_KEV = 60.0
+NOMINAL_CLOUD_UM = 11.0
+"""From diffusion and repulsion in 750 µm of CdTe at 350 V; docs/model.md has the sum."""
+PULSE_KEV: Floats = np.arange(161.0)
+"""The pulse heights that pile-up is computed on."""
 
-_CDTE_G_CM3 = 5.85
-_PULSE_S = 450e-9
 _PIXEL_NOISE_KEV = 0.22  # 50 electrons rms at 4.43 eV a pair
-
-
-@dataclass(frozen=True)
-class _Mode:
-    pitches: int  # width of the cell whose charge is summed
-    shared: float  # share of events that lose charge to a neighbour
-    neighbour_counts: bool  # whether the neighbour counts its part too
-
-
-_MODES: dict[str, _Mode] = {
-    "Normal": _Mode(1, 0.6, True),
-    "NPI": _Mode(1, 0.6, False),
-    "NPISUM": _Mode(2, 0.05, False),
-}
 
 
 def _published_sigma_kev(energy_kev: Floats | float) -> Floats | float:
@@ -46,103 +33,121 @@ def _published_sigma_kev(energy_kev: Floats | float) -> Floats | float:
 NOMINAL_SIGMA_KEV = float(_published_sigma_kev(REFERENCE_KEV))
 
 
-def nominal_dead_time_s(mode: CountMode) -> float:
-    return _PULSE_S * _MODES[mode].pitches ** 2
+def resolution_kev(height_kev: Floats, mode: CountMode, sigma_kev: float) -> Floats:
+    """The noise of a pulse, given that of charge summing at REFERENCE_KEV."""
+    summed = _published_sigma_kev(height_kev) * sigma_kev / NOMINAL_SIGMA_KEV
+    spared = 0 if mode == "NPISUM" else 3 * _PIXEL_NOISE_KEV**2
+    return np.asarray(np.sqrt(np.maximum(summed**2 - spared, _PIXEL_NOISE_KEV**2)))
 
 
-def live_fraction(rate_per_s: ArrayLike, dead_time_s: float) -> Floats:
-    """The share of events that a non-paralysable counter records."""
-    return np.asarray(1 / (1 + np.asarray(rate_per_s, dtype=float) * dead_time_s))
+@dataclass(frozen=True, kw_only=True)
+class Response(ABC):
+    offset_kev: float = 0.0
+    """The energy at which a threshold really sits, minus the value read back."""
+
+    def kernel(self, thresholds_kev: ArrayLike) -> Floats:
+        """Counts above each threshold, as read back, per incident photon: shape (energy, threshold)."""
+        return _kernel(self, tuple(np.asarray(thresholds_kev, dtype=float).tolist()))
+
+    def pulses(self) -> Floats:
+        """Pulses per incident photon by their true height: shape (energy, PULSE_KEV)."""
+        return _pulses(self)
+
+    @abstractmethod
+    def _above(self, height_kev: Floats) -> Floats:
+        """Pulses above each true height per incident photon: shape (energy, height)."""
+
+
+@lru_cache(maxsize=8)
+def _kernel(response: Response, thresholds_kev: tuple[float, ...]) -> Floats:
+    kernel = response._above(np.array(thresholds_kev) + response.offset_kev)
+    kernel.flags.writeable = False
+    return kernel
+
+
+@lru_cache(maxsize=8)
+def _pulses(response: Response) -> Floats:
+    above = response._above(PULSE_KEV[1:] - 0.5)
+    return np.pad(np.maximum(-np.diff(above, append=0), 0), ((0, 0), (1, 0)))
 
 
 @dataclass(frozen=True)
-class Response:
+class SensorResponse(Response):
+    """Computed from the physics of a CdTe sensor and the logic of the count mode."""
+
     mode: CountMode = DEFAULT_COUNT_MODE
     thickness_um: float = SENSOR_UM
     pixel_um: float = PIXEL_UM
     sigma_kev: float = NOMINAL_SIGMA_KEV
     """Resolution with charge summing at REFERENCE_KEV; it scales the published curve."""
-    offset_kev: float = 0.0
-    """The energy at which a threshold really sits, minus the value read back."""
+    cloud_um: float = NOMINAL_CLOUD_UM
 
-    @property
-    def efficiency(self) -> Floats:
-        """The share of photons that the sensor absorbs."""
-        return _efficiency(self.thickness_um)
-
-    def kernel(self, thresholds_kev: ArrayLike, gain: Floats | None = None) -> Floats:
-        """Counts above each threshold per incident photon, shape (energy, threshold).
-
-        `gain` rescales the counts by pulse height, to match a measured spectrum.
-        """
-        mode = _MODES[self.mode]
-        sigma = _published_sigma_kev(ENERGY_KEV) * self.sigma_kev / NOMINAL_SIGMA_KEV
-        unsummed = (4 - mode.pitches**2) * _PIXEL_NOISE_KEV**2
-        sigma = np.sqrt(np.maximum(sigma**2 - unsummed, _PIXEL_NOISE_KEV**2))
-        thresholds = np.asarray(thresholds_kev, dtype=float) + self.offset_kev
-        counted: Floats = ndtr((ENERGY_KEV[:, None] - thresholds) / sigma[:, None])
-        if gain is not None:
-            counted *= gain[:, None]
-
-        # Shared charge is spread evenly: over (0, E) for two counts, or (E/2, E) for the larger part.
-        index = np.arange(ENERGY_KEV.size)
-        start = np.zeros_like(index) if mode.neighbour_counts else index // 2
-        running = np.cumsum(np.pad(counted, ((1, 0), (0, 0))), axis=0)
-        tail = (running[index + 1] - running[start]) / (index + 1 - start)[:, None]
-        deposit = (1 - mode.shared) * counted + mode.shared * (1 + mode.neighbour_counts) * tail
-
-        kernel = deposit.copy()
-        for line_kev, lost, recaptured in _fluorescence(self.pixel_um * mode.pitches):
-            shift = round(line_kev / STEP_KEV)
-            kernel += lost[:, None] * (deposit[np.maximum(index - shift, 0)] - deposit)
-            kernel += recaptured[:, None] * deposit[shift]
-        result: Floats = kernel * self.efficiency[:, None]
-        return result
+    def _above(self, height_kev: Floats) -> Floats:
+        variance = resolution_kev(HEIGHT_KEV, self.mode, self.sigma_kev) ** 2
+        # Sharing a pulse between two heights of the grid has blurred it a little already.
+        sigma = np.sqrt(variance - HEIGHT_STEP_KEV**2 / 6)
+        counted = ndtr((HEIGHT_KEV[:, None] - height_kev) / sigma[:, None])
+        sensor = Sensor(self.mode, self.thickness_um, self.pixel_um)
+        return np.asarray(_heights(sensor, self.cloud_um) @ counted)
 
 
-@cache
-def _coefficients() -> tuple[dict[int, Floats], Floats]:
-    """Photoelectric attenuation per cm by element, and the attenuation that removes a photon."""
-    photo, removal = {}, np.zeros_like(TABLE_KEV)
-    for z, share in parse_compound("CdTe").mass_fractions:
-        element = np.array([z], dtype=np.int64)
-        photo[z] = xraylib_np.CS_Photo(element, TABLE_KEV)[0] * share * _CDTE_G_CM3
-        removal += photo[z] + xraylib_np.CS_Compt(element, TABLE_KEV)[0] * share * _CDTE_G_CM3
-    return photo, removal
+_heights = lru_cache(maxsize=3)(pulse_heights)
 
 
-@cache
-def _efficiency(thickness_um: float) -> Floats:
-    photo, removal = _coefficients()
-    absorbed: Floats = sum(photo.values()) / removal * -np.expm1(-removal * thickness_um * 1e-4)
-    return absorbed
+@dataclass(frozen=True, eq=False)
+class CountsTable:
+    """Counts above each threshold for one incident photon, efficiency and resolution included."""
+
+    incident_kev: Floats
+    threshold_kev: Floats
+    counts_above: Floats
 
 
-@cache
-def _fluorescence(cell_um: float) -> list[tuple[float, Floats, Floats]]:
-    """Per K line: its energy, and the odds that it leaves the cell and that another cell absorbs it."""
-    photo, removal = _coefficients()
-    lines = []
-    for z, own in photo.items():
-        in_k_shell = (1 - 1 / xraylib.JumpFactor(z, xraylib.K_SHELL)) * (
-            xraylib.EdgeEnergy(z, xraylib.K_SHELL) < ENERGY_KEV
-        )
-        emitted = own / sum(photo.values()) * in_k_shell * xraylib.FluorYield(z, xraylib.K_SHELL)
-        for line in (xraylib.KA_LINE, xraylib.KB_LINE):
-            line_kev = xraylib.LineEnergy(z, line)
-            line_per_cm = float(np.interp(line_kev, ENERGY_KEV, removal))
-            ratio = line_per_cm / removal
-            through_face = 0.5 * (1 - ratio * np.log1p(1 / ratio))
-            sideways = (1 - through_face) * (1 - _stays_in_cell(cell_um * 1e-4 * line_per_cm))
-            odds = emitted * xraylib.RadRate(z, line)
-            lines.append((line_kev, odds * (through_face + sideways), odds * sideways))
-    return lines
+@dataclass(frozen=True)
+class TabulatedResponse(Response):
+    """Interpolated linearly in a table. Photons below its first energy are not counted."""
+
+    table: CountsTable
+
+    def _above(self, height_kev: Floats) -> Floats:
+        table = self.table
+        by_height = _interpolate(table.counts_above.T, table.threshold_kev, height_kev).T
+        beyond = height_kev - table.threshold_kev[-1]
+        if (beyond > 0).any():
+            # Past the last threshold, what is still counted is taken to lie in the photopeak.
+            sigma = _published_sigma_kev(table.incident_kev[:, None])
+            by_height *= (beyond <= 0) | (table.incident_kev[:, None] + sigma > height_kev)
+        first_step = table.incident_kev[1] - table.incident_kev[0]
+        covered = table.incident_kev[0] - first_step / 2 <= ENERGY_KEV
+        return np.asarray(_interpolate(by_height, table.incident_kev, ENERGY_KEV) * covered[:, None])
 
 
-def _stays_in_cell(width_in_free_paths: float) -> float:
-    """The odds that an isotropic photon, born anywhere in a square column, is absorbed in it."""
-    quantile = (np.arange(24) + 0.5) / 24
-    path, cosine, azimuth = np.meshgrid(-np.log(quantile), quantile, quantile * np.pi / 2, sparse=True)
-    reach = path * np.sqrt(1 - cosine**2) / width_in_free_paths
-    inside = np.maximum(1 - reach * np.cos(azimuth), 0) * np.maximum(1 - reach * np.sin(azimuth), 0)
-    return float(inside.mean())
+def _interpolate(rows: Floats, known: Floats, wanted: Floats) -> Floats:
+    """Linearly along the first axis, holding the end values."""
+    position = np.interp(wanted, known, np.arange(known.size))
+    index = np.minimum(position.astype(int), known.size - 2)
+    share = (position - index)[:, None]
+    return np.asarray(rows[index] * (1 - share) + rows[index + 1] * share)
+
+
+@dataclass(frozen=True)
+class ReweightedResponse(Response):
+    """Another response, with its counts rescaled by pulse height to match a measured spectrum."""
+
+    plain: Response
+    height_kev: tuple[float, ...]
+    gain: tuple[float, ...]
+    """At each true height; linear between them and constant beyond."""
+
+    def pulses(self) -> Floats:
+        return self.plain.pulses()
+
+    def _above(self, height_kev: Floats) -> Floats:
+        # By parts: the gain at the threshold, plus each further change of gain times the counts above it.
+        knots = np.array(self.height_kev)
+        middles = (knots[1:] + knots[:-1]) / 2
+        share_above = np.clip((knots[1:, None] - height_kev) / np.diff(knots)[:, None], 0, 1)
+        changes = np.diff(self.gain)[:, None] * share_above
+        at_threshold = np.interp(height_kev, knots, self.gain)
+        above = self.plain._above(height_kev) * at_threshold + self.plain._above(middles) @ changes
+        return np.asarray(np.maximum(above, 0))

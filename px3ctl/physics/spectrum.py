@@ -2,25 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 import importlib.metadata
-import os
-import tempfile
 from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
-import platformdirs
 
+from px3ctl.physics.cache import cache_folder, cached_array
 from px3ctl.physics.grid import ENERGY_KEV, STEP_KEV, Floats
 
 _ANCHORS_KV = tuple(range(40, 151, 10))
 _TUNGSTEN_L_KEV, _TUNGSTEN_K_KEV = 12.2, 69.6
 _LINE_EXPONENT = 1.67  # characteristic yield grows as overvoltage to this power
-
-
-def cache_folder() -> Path:
-    return Path(os.environ.get("PX3CTL_CACHE") or platformdirs.user_cache_path("px3ctl"))
 
 
 def tube_spectrum(voltage_kv: int, anode_angle_deg: float, *, interpolate: bool = False) -> Floats:
@@ -55,17 +48,7 @@ def _spekpy_version() -> str:
 @lru_cache(maxsize=256)
 def _parts(voltage_kv: int, anode_angle_deg: float, folder: Path) -> Floats:
     path = folder / f"spekpy-{_spekpy_version()}-{voltage_kv}kV-{anode_angle_deg:g}deg.npy"
-    with contextlib.suppress(OSError, ValueError, EOFError):
-        stored: Floats = np.load(path)
-        if stored.shape == (2, ENERGY_KEV.size) and np.isfinite(stored).all():
-            return stored
-    parts = run_spekpy(voltage_kv, anode_angle_deg)
-    with contextlib.suppress(OSError):  # an unwritable cache only costs time
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            np.save(file, parts)
-        Path(file.name).replace(path)
-    return parts
+    return cached_array(path, (2, ENERGY_KEV.size), lambda: run_spekpy(voltage_kv, anode_angle_deg))
 
 
 def _interpolated(voltage_kv: int, anode_angle_deg: float) -> Floats:

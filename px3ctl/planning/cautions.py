@@ -10,8 +10,9 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
 from px3ctl.planning.contrast import Cases
-from px3ctl.planning.model import Model, Pairs
+from px3ctl.planning.model import Model
 from px3ctl.planning.plan import Plan
+from px3ctl.planning.rates import Pairs
 
 
 def cautions(plan: Plan, experiment: Experiment, model: Model, cases: Cases) -> Iterator[str]:
@@ -26,9 +27,9 @@ def cautions(plan: Plan, experiment: Experiment, model: Model, cases: Cases) -> 
             f"with only {fewest:.0f} counts in a bin, the paper's noise "
             "law rewards fewer photons; expose longer"
         )
-    busy = rates.busy[0] * plan.current_ua
+    busy = rates.busy * plan.current_ua
     if busy / (1 + busy) > config.detector.max_dead_fraction + 1e-9:
-        yield f"dead time takes {busy / (1 + busy):.0%} of the counts, and pile-up is not modelled"
+        yield f"dead time takes {busy / (1 + busy):.0%} of the counts, so pile-up blurs the bins"
     tabulated = {table.voltage_kv for table in config.source.spectra}
     if tabulated and plan.voltage_kv not in tabulated:
         yield f"no supplied spectrum is for {plan.voltage_kv} kV, so SpekPy's is used"

@@ -13,7 +13,7 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import FOCI, Focus, SourceSettings
 from px3ctl.errors import LimitError
 from px3ctl.physics.grid import Floats
-from px3ctl.planning.model import Rates
+from px3ctl.planning.rates import Rates
 
 DEFAULT_EXPOSURE_S = 1.0
 _MS = 0.001
@@ -117,12 +117,10 @@ class DoseRule:
         current, limit = self._highest_current(voltage_kv, rates)
         if current_share < 1:
             current, limit = max(round(current * current_share), self.source.min_current_ua), "count rate"
-        busy = rates.busy[0]
-        fuller = np.maximum(np.maximum(rates.bins[0, 0], rates.bins[0, 1]), 1e-300)
+        per_second = rates.fuller_per_s(current)
         frames = float(self.acquisition.flat_frames), float(self.acquisition.sample_frames)
         search = self.search
         if search.count_level or (search.time_budget_s and not search.exposure_s):
-            per_second = fuller * (current / (1 + busy * current))
             longest = whole_ms(np.minimum((search.count_level or self.ceiling) / per_second, 1e9))
             capped = longest > self.detector.max_exposure_s
             exposure = np.clip(longest, _MS, whole_ms(np.asarray(self.detector.max_exposure_s)))
@@ -133,14 +131,22 @@ class DoseRule:
             return Dose(current, exposure, *_split(total, rates), feasible, limit)
 
         exposure_s = search.exposure_s or DEFAULT_EXPOSURE_S
-        # The current at which the fuller bin reaches the ceiling, dead time allowed for.
-        most = self.ceiling / np.maximum(fuller * exposure_s - self.ceiling * busy, 1e-300)
-        lowest = search.current_ua or self.source.min_current_ua
-        currents = current if search.current_ua else np.clip(np.floor(most), lowest, current)
+        overflows = per_second * exposure_s > self.ceiling
+        currents: Floats | float = current
+        feasible = ~overflows
+        if overflows.any() and not search.current_ua:
+            currents = self._within_depth(rates, current, self.ceiling / exposure_s)
+            feasible = rates.fuller_per_s(currents) * exposure_s <= self.ceiling
         flats, samples = _split(self._frames_in_budget(exposure_s), rates) if search.time_budget_s else frames
-        return Dose(
-            currents, exposure_s, flats, samples, most >= lowest, limit, "counter depth", most < current
-        )
+        return Dose(currents, exposure_s, flats, samples, feasible, limit, "counter depth", overflows)
+
+    def _within_depth(self, rates: Rates, highest_ua: int, most_per_s: float) -> Floats:
+        """At each point, the highest current at which the fuller bin stays within a count rate."""
+        currents = np.full(rates.pairs.low.size, float(self.source.min_current_ua))
+        for power in reversed(range((highest_ua - self.source.min_current_ua).bit_length())):
+            trial = np.minimum(currents + 2**power, highest_ua)
+            currents = np.where(rates.fuller_per_s(trial) <= most_per_s, trial, currents)
+        return currents
 
     def splits(self, current_ua: int, exposure_s: float, rates: Rates) -> Dose:
         """Ways to spend the time budget at one point, from the frames that `choose` gave it."""
@@ -164,7 +170,7 @@ class DoseRule:
         bounds = {
             "current": self.source.max_current_ua,
             "power": 1000 * self.power_w / voltage_kv,
-            "count rate": dead / (1 - dead) / max(rates.busy[0], 1e-300),
+            "count rate": dead / (1 - dead) / max(rates.busy, 1e-300),
         }
         limit = min(bounds, key=lambda name: bounds[name])
         return max(math.floor(bounds[limit] + 1e-9), self.source.min_current_ua), limit

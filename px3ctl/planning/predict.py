@@ -9,8 +9,9 @@ import numpy as np
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.contrast import Cases
-from px3ctl.planning.model import Model, Pairs
+from px3ctl.planning.model import Model
 from px3ctl.planning.plan import Plan
+from px3ctl.planning.rates import Pairs
 
 TOLERATED_LOSS = 0.05
 _OFFSETS_KEV = np.arange(81) * 0.1

@@ -17,8 +17,9 @@ from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.dose import Dose, DoseRule
-from px3ctl.planning.model import Pairs, Rates, build_model
+from px3ctl.planning.model import build_model
 from px3ctl.planning.plan import Maps, Plan, Verdict
+from px3ctl.planning.rates import Pairs, Rates
 
 MAX_POINTS = 10_000_000
 _EXACT_UP_TO = 16  # voltages; a finer search interpolates spectra

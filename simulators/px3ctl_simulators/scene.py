@@ -8,18 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
-from px3ctl.config.beam import OpenBeam
+from px3ctl.config.settings import Focus
 from px3ctl.hal import Context, DetectorSettings, SourceSettings
-from px3ctl.physics.attenuation import solid_absorbance
 from px3ctl.physics.grid import ENERGY_KEV, Floats
 from px3ctl.physics.noise import NoiseLaw
-from px3ctl.physics.response import FWHM_PER_SIGMA, Response, live_fraction, nominal_dead_time_s
+from px3ctl.physics.response import FWHM_PER_SIGMA
+from px3ctl_simulators.counting import Counting
 from px3ctl_simulators.phantom import Phantom
 from px3ctl_simulators.pixels import Pixels
 from px3ctl_simulators.truth import read_truth
 
 _DAC_PER_KEV, _DAC_AT_ZERO = 19.36, 494.70
-_SLOPE_STEP_KEV = 0.25
 
 
 def quantise_kev(threshold_kev: float) -> float:
@@ -38,7 +37,7 @@ class Scene:
         self.pixels = Pixels(config, self.truth)
         self.sample_in = False
         self.angle_deg = 0.0
-        self._beam = OpenBeam(config, experiment.beam.filters if experiment else ())
+        self.counting = Counting(config, self.truth, experiment.beam.filters if experiment else ())
         self._rng = np.random.default_rng(context.seed)
 
         spec, distance = config.detector, config.geometry.source_detector_mm
@@ -79,13 +78,22 @@ class Scene:
         rows, columns = pixels.hot
         counts[:, rows, columns] += rng.poisson(pixels.hot_counts_per_s * detector.exposure_s, (2, rows.size))
         states = spec.max_count + 1
+        flipped = self._corrupted(counts)
         if counts.max() >= states:
             counts %= states
         frame = counts.astype(np.uint16)
         # One flipped bit of the shift-register counter decodes to an arbitrary count.
-        flipped = rng.integers(frame.size, size=rng.binomial(frame.size, truth.counter_error_share))
         frame.reshape(-1)[flipped] = rng.integers(states, size=flipped.size)
         return frame
+
+    def _corrupted(self, counts: NDArray[np.int64]) -> NDArray[np.int64]:
+        """Flat indices of the counters that fail in this frame."""
+        truth, rng = self.truth, self._rng
+        failed = rng.integers(counts.size, size=rng.binomial(counts.size, truth.counter_error_share))
+        if truth.counter_errors_per_count:
+            odds = -np.expm1(-truth.counter_errors_per_count * counts)
+            failed = np.union1d(failed, np.flatnonzero(rng.random(counts.shape) < odds))
+        return failed
 
     def _overdispersed(self, mean: Floats, detector: DetectorSettings) -> Floats:
         """Gamma-distributed rates, so that the counts have the variance of the published law."""
@@ -93,48 +101,27 @@ class Scene:
         excess = np.maximum(NoiseLaw().fano(mean, widths) - 1, 1e-9)
         return self._rng.gamma(mean / excess, excess)
 
-    def _compute_transmission(self, angle_deg: float | None) -> Floats:
-        """Shape (column, energy), or one row where the beam is open."""
+    def _compute_transmission(self, angle_deg: float | None, focus: Focus) -> Floats:
+        """Shape (1, column, energy), or one column where the beam is open."""
         if angle_deg is None or self.phantom is None:
-            return np.ones((1, ENERGY_KEV.size))
-        return np.exp(-self.phantom.paths_mm(angle_deg).T @ self.phantom.absorbance_per_mm)
+            return np.ones((1, 1, ENERGY_KEV.size))
+        transmission = np.exp(-self.phantom.paths_mm(angle_deg).T @ self.phantom.absorbance_per_mm)
+        if self.truth.focal_spot_blur:
+            fwhm_um = self.config.source.spot_um[focus] * (self.config.geometry.magnification - 1)
+            sigma = fwhm_um / self.config.detector.pixel_um / FWHM_PER_SIGMA
+            transmission = gaussian_filter1d(transmission, sigma, axis=0, mode="nearest")
+        return np.asarray(transmission[None])
 
     def _compute_expected(
         self, beam: SourceSettings, detector: DetectorSettings, angle_deg: float | None
     ) -> Floats:
-        truth, spec = self.truth, self.config.detector
-        response = Response(
-            detector.count_mode,
-            spec.sensor_um,
-            spec.pixel_um,
-            truth.resolution_sigma_kev,
-            truth.threshold_offset_kev,
-        )
-        photons = self._beam.photons(beam.voltage_kv) * beam.current_ua * truth.flux_scale
-        photons *= np.exp(-solid_absorbance("Al", truth.extra_aluminium_mm))
-        steps = np.array([0, -_SLOPE_STEP_KEV, _SLOPE_STEP_KEV])[:, None]
-        thresholds = (steps + np.array([detector.low_kev, detector.high_kev])).ravel()
-        weights = photons[:, None] * np.column_stack([response.kernel(thresholds), response.efficiency])
-        rates = (self._transmission(angle_deg) @ weights).T
-        if truth.focal_spot_blur and angle_deg is not None:
-            fwhm_um = self.config.source.spot_um[beam.focus] * (self.config.geometry.magnification - 1)
-            rates = gaussian_filter1d(rates, fwhm_um / spec.pixel_um / FWHM_PER_SIGMA, mode="nearest")
-
-        at, below, beyond = rates[:6].reshape(3, 2, 1, -1)
-        above = at * self._illumination
+        rates = self.counting.rates(beam, detector, self._transmission(angle_deg, beam.focus))
+        illumination = self._illumination
         if angle_deg is not None:
             # Rays off the central plane cross upright objects on a path longer by at most 0.1 %.
-            transmitted = (
-                np.maximum(at, 1e-300) / np.maximum(weights[:, :2].sum(axis=0), 1e-300)[:, None, None]
-            )
-            above *= 1 + self._extra_path * np.log(transmitted)
-        if self.pixels.threshold_error_kev is not None:
-            slope = np.log(np.maximum(beyond, 1e-300) / np.maximum(below, 1e-300)) / (2 * _SLOPE_STEP_KEV)
-            above *= np.exp(slope * self.pixels.threshold_error_kev)
-        above[0] -= above[1]
-        dead_time_s = (
-            nominal_dead_time_s(detector.count_mode) if truth.dead_time_s is None else truth.dead_time_s
-        )
-        live = live_fraction(rates[6] * self._illumination, dead_time_s)
-        counts: Floats = np.maximum(above, 0) * (live * self.pixels.gain * detector.exposure_s)
+            open_beam = self.counting.rates(beam, detector, np.ones((1, 1, ENERGY_KEV.size)))
+            absorbance = np.log(open_beam.above_per_s / rates.above_per_s)
+            illumination = illumination * np.exp(-self._extra_path * absorbance)
+        counts = rates.in_bins(illumination, self.pixels.threshold_error_kev)
+        counts *= self.pixels.gain * detector.exposure_s
         return counts

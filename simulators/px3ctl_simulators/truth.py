@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.response_table import ResponseTable
 from px3ctl.config.schema import NonNegative, Number, Positive, Section, Whole, validate
-from px3ctl.physics.response import NOMINAL_SIGMA_KEV
+from px3ctl.errors import InputError
+from px3ctl.physics.response import NOMINAL_CLOUD_UM, NOMINAL_SIGMA_KEV
+from px3ctl.physics.sharing import CLOUD_RANGE_UM
 
 Share = Annotated[NonNegative, Field(le=1)]
 
@@ -18,9 +21,16 @@ class Truth(Section):
     extra_aluminium_mm: NonNegative = 0.0
     threshold_offset_kev: Number = 0.0
     resolution_sigma_kev: Positive = NOMINAL_SIGMA_KEV
+    cloud_sigma_um: Annotated[Number, Field(ge=CLOUD_RANGE_UM[0], le=CLOUD_RANGE_UM[1])] = NOMINAL_CLOUD_UM
+    response: ResponseTable | None = None
+    """Replaces the computed response, with its resolution and cloud."""
     dead_time_s: NonNegative | None = None
+    pile_up: Literal["formula", "paralysable", "non-paralysable"] = "formula"
+    """The model's formula, or a train of shaped pulses and a counter of either kind."""
     excess_noise: bool = False
     counter_error_share: Share = 0.0
+    counter_errors_per_count: Annotated[NonNegative, Field(le=1e-3)] = 0.0
+    """What each count adds to the odds that its counter is corrupted."""
 
     gain_map: str | None = None
     gain_spread: Share = 0.08
@@ -43,5 +53,12 @@ class Truth(Section):
 
 
 def read_truth(config: InstrumentConfig) -> Truth:
-    keys = config.simulator.model_extra if config.simulator else None
-    return validate(Truth, keys or {}, f"{config.origin}: [simulator]")
+    simulator = config.simulator
+    keys = {**(simulator.model_extra or {}), "response": simulator.response} if simulator else {}
+    truth = validate(Truth, keys, f"{config.origin}: [simulator]")
+    if truth.response or config.detector.response:
+        for key in {"resolution_sigma_kev", "cloud_sigma_um"} & truth.model_fields_set:
+            raise InputError(
+                f"{config.origin}: [simulator]: {key}: the response table includes it; remove one"
+            )
+    return truth

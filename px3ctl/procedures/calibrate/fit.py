@@ -14,7 +14,8 @@ from px3ctl.config.settings import Settings
 from px3ctl.errors import FrameError
 from px3ctl.imaging.defects import DEFECTIVE
 from px3ctl.physics.grid import ENERGY_KEV, Floats
-from px3ctl.physics.response import NOMINAL_SIGMA_KEV, nominal_dead_time_s
+from px3ctl.physics.pileup import nominal_dead_time_s
+from px3ctl.physics.response import NOMINAL_SIGMA_KEV
 from px3ctl.planning.model import Pairs, Parameters, PhysicalModel
 from px3ctl.procedures.calibrate.least_squares import Guess, curve, fit
 from px3ctl.procedures.calibrate.noise import fit_noise

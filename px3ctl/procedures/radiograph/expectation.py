@@ -37,15 +37,17 @@ def _basis(experiment: Experiment, model: PhysicalModel, settings: Settings) -> 
     layers = [experiment.sample.materials[name] for name in experiment.sample.contrast]
     if not all(layer.density_g_cm3 for layer in layers):
         return None
-    photons, kernel, dead_time = model.weights(settings.voltage_kv, (settings.low_kev, settings.high_kev))
-    counts = photons[:, None] * np.column_stack([kernel[:, 0] - kernel[:, 1], kernel[:, 1]])
-    busy = photons * dead_time * settings.current_ua
+    photons = model.photons(settings.voltage_kv) * settings.current_ua
     lit = photons > 1e-7 * photons.max()
     per_g_cm2 = [
         layer.absorbance_spectrum() / (layer.density_g_cm3 * layer.thickness_mm / 10) for layer in layers
     ]
     basis = Basis(
-        experiment.sample.contrast, np.array(per_g_cm2)[:, lit], counts[lit], busy[lit], model.container[lit]
+        names=experiment.sample.contrast,
+        attenuation_cm2_g=np.array(per_g_cm2)[:, lit],
+        photons=photons[lit],
+        counter=model.counter(settings, lit),
+        container=model.container[lit],
     )
     return basis if basis.separable else None
 
