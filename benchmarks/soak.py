@@ -22,8 +22,9 @@ from numpy.typing import NDArray
 import px3ctl
 from benchmarks.common import PHANTOM
 from px3ctl.errors import CommunicationError, DeviceError
-from px3ctl.procedures.job import Job
-from px3ctl.procedures.radiograph.steps import take_sequence
+from px3ctl.procedures.job import carry_out
+from px3ctl.procedures.procedure import Job
+from px3ctl.procedures.radiograph.steps import Radiograph
 from px3ctl_simulators.wire import Servers, WireInstrument
 from px3ctl_simulators.wire.sensor import Conditions
 
@@ -133,7 +134,8 @@ def _run(report: Report, out: Path, frames: int, faults: list[dict[str, Any]], r
 
         servers.sensor.on_array = note
         try:
-            take_sequence(Job("run", experiment, session.config, out, session=session))  # without the report
+            job = Job(experiment=experiment, config=session.config, file=out / "run.h5", session=session)
+            carry_out(Radiograph, job)  # without the report
         except DeviceError as error:
             failure = error
         problems = [] if _beam_ends_off(servers) else ["the beam stayed on"]

@@ -9,7 +9,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -20,12 +20,15 @@ import numpy as np
 
 import px3ctl
 from benchmarks.common import PHANTOM, Row
+from px3ctl.acquisition.keeper import FrameKeeper
+from px3ctl.acquisition.monitor import Monitor
+from px3ctl.acquisition.steps import Booking, Step
 from px3ctl.config.instrument import load_instrument
 from px3ctl.config.settings import Settings
 from px3ctl.hal import Clock, Context
-from px3ctl.procedures.job import store
+from px3ctl.storage.creation import create
 from px3ctl.storage.layout import Header
-from px3ctl.storage.recorder import recording
+from px3ctl.storage.recorder import Recorder
 from px3ctl_simulators.wire import Servers
 
 _SETTINGS = Settings(voltage_kv=50, current_ua=200, exposure_s=0.001, low_kev=33.0, high_kev=38.0)
@@ -69,15 +72,19 @@ def _stream(instrument: dict[str, Any], frames: int) -> tuple[float, int]:
     with tempfile.TemporaryDirectory() as folder, px3ctl.connect(instrument) as session:
         file = Path(folder) / "run.h5"
         session.apply(_SETTINGS)
-        with recording(file, Header("run", None, session.config, frames=frames)) as recorder, session.beam():
-            before: list[Any] = []
-            session.stream(1, before.append)
-            start = time.perf_counter()
-            session.stream(frames, store(recorder, "flat", 0, 0))
-            seconds = time.perf_counter() - start
-        return seconds / frames, int(px3ctl.open_run(file).table["unique_id"][-1]) - before[
-            0
-        ].unique_id - frames
+        create(file, Header("run", None, session.config, frames=frames + 1))
+        times_s = []
+
+        def bookings() -> Iterator[Booking]:
+            yield Booking(Step("flat"), number=0, slot=0)  # brings the beam on
+            times_s.append(time.perf_counter())
+            yield Booking(Step("flat", frames), number=1, slot=1)
+            times_s.append(time.perf_counter())
+
+        with closing(Recorder(file)) as recorder, session.executing(Monitor()) as executor:
+            executor.run(bookings(), FrameKeeper(recorder))
+        ids = px3ctl.open_run(file).table["unique_id"]
+        return (times_s[1] - times_s[0]) / frames, int(ids[-1] - ids[0]) - frames
 
 
 def _bare(options: dict[str, Any], frames: int) -> float:

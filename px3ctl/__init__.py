@@ -26,8 +26,10 @@ from px3ctl.errors import (
 if TYPE_CHECKING:
     from px3ctl.acquisition.monitor import Progress
     from px3ctl.acquisition.session import Session
-    from px3ctl.api.acquire import calibrate, connect, run, scan, screen
-    from px3ctl.api.analyze import Analysis, analyze, analyze_files, analyze_frames
+    from px3ctl.acquisition.steps import Shot, Step
+    from px3ctl.api.acquire import calibrate, connect, record, run, scan, screen
+    from px3ctl.api.analyze import Analysis, analyze, analyze_files, analyze_frames, analyze_screening
+    from px3ctl.api.finish import finish
     from px3ctl.api.plan import Optimum, Sweep, optimize, sweep
     from px3ctl.api.runs import Run, export, open_run
     from px3ctl.config.calibration import load_calibration
@@ -37,8 +39,9 @@ if TYPE_CHECKING:
     from px3ctl.planning.plan import Plan
 
 _HOMES = {
-    "api.acquire": "calibrate connect run scan screen",
-    "api.analyze": "Analysis analyze analyze_files analyze_frames",
+    "api.acquire": "calibrate connect record run scan screen",
+    "api.analyze": "Analysis analyze analyze_files analyze_frames analyze_screening",
+    "api.finish": "finish",
     "api.plan": "Optimum Sweep optimize sweep",
     "api.runs": "Run export open_run",
     "config.calibration": "load_calibration",
@@ -48,14 +51,15 @@ _HOMES = {
     "planning.plan": "Plan",
     "acquisition.monitor": "Progress",
     "acquisition.session": "Session",
+    "acquisition.steps": "Shot Step",
 }
 
 __all__ = [
     "Analysis", "BeamError", "BusyError", "Cancelled", "CommunicationError", "DeviceError", "Experiment",
     "FrameError", "InputError", "LimitError", "MotionError", "Optimum", "Plan", "Progress", "Px3Error",
-    "Run", "Session", "Settings", "StorageError", "Sweep", "analyze", "analyze_files", "analyze_frames",
-    "calibrate", "connect", "export", "load_calibration", "load_experiment", "load_instrument", "open_run",
-    "optimize", "run", "scan", "screen", "sweep",
+    "Run", "Session", "Settings", "Shot", "Step", "StorageError", "Sweep", "analyze", "analyze_files",
+    "analyze_frames", "analyze_screening", "calibrate", "connect", "export", "finish", "load_calibration",
+    "load_experiment", "load_instrument", "open_run", "optimize", "record", "run", "scan", "screen", "sweep",
 ]  # fmt: skip
 
 

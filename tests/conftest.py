@@ -4,6 +4,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from px3ctl import signals
+
 # Channel Access broadcasts unless told not to.
 os.environ.update(
     EPICS_CA_AUTO_ADDR_LIST="NO",
@@ -52,3 +54,10 @@ def small_file(tmp_path):
 def no_report(monkeypatch):
     """Drawing takes longer than a small acquisition; tests that do not look at the page skip it."""
     monkeypatch.setattr("px3ctl.report.document.run_html", lambda run: "")
+
+
+@pytest.fixture(autouse=True)
+def fresh_process():
+    """A termination signal latches for the whole process, which the next test shares."""
+    yield
+    signals._process.terminated_by = ""

@@ -26,9 +26,8 @@ from px3ctl_simulators.truth import Truth
 from px3ctl_simulators.wire.faults import WireOptions
 
 PINNED = Path(__file__).parent / "fixtures" / "public.txt"
-MANUAL = "".join(
-    (Path(__file__).parents[1] / "docs" / page).read_text("utf-8") for page in ("api.md", "drivers.md")
-)
+API_PAGES = ("api.md", "scripting.md", "bluesky.md", "drivers.md")
+MANUAL = "".join((Path(__file__).parents[1] / "docs" / page).read_text("utf-8") for page in API_PAGES)
 DOCUMENTED = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`\n]+)`", MANUAL))))
 
 
@@ -55,7 +54,7 @@ def python_names():
                     else set()
                 )
                 members = (fields | set(dir(item))) & DOCUMENTED | (fields if item is px3ctl.Plan else set())
-                if module is px3ctl and item is not px3ctl.Settings:
+                if module is px3ctl and item not in (px3ctl.Settings, px3ctl.Step):
                     members.discard("__init__")  # results are returned, not constructed
                 for member in members:
                     yield f"{name}.{member}"

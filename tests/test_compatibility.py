@@ -95,6 +95,6 @@ def test_new_files_have_every_key_of_the_released_ones(tmp_path, no_report, proc
 def test_a_file_from_a_later_release_is_refused_with_advice(tmp_path):
     shutil.copy(V1 / "run.h5", tmp_path)
     with h5py.File(tmp_path / "run.h5", "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(px3ctl.InputError, match=r"version 2.*upgrade"):
+        file.attrs["format_version"] = 99
+    with pytest.raises(px3ctl.InputError, match=r"version 99.*upgrade"):
         px3ctl.open_run(tmp_path / "run.h5")

@@ -31,8 +31,9 @@ def test_the_api_page_runs(tmp_path, monkeypatch, no_report):
     (tmp_path / "examples").symlink_to(EXAMPLES)
     monkeypatch.setattr("px3ctl.api.acquire.load_instrument", lambda _: px3ctl.load_instrument(small()))
     names = {}
-    exec("".join(blocks("api.md", "python")), names)
+    exec("".join(blocks("api.md", "python") + blocks("scripting.md", "python")), names)
     assert names["kes"].shape == names["flats"].shape[2:] == (40, 256)
+    assert names["last"].shape == (2, 2, 40, 256)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

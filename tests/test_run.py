@@ -55,7 +55,7 @@ class TestRuns:
         assert np.array_equal(
             np.concatenate([result.frames(kind) for kind in ("test", "flat", "sample")]), arrived
         )
-        assert (result.seed, result.format_version, result.state) == (7, 1, "complete")
+        assert (result.seed, result.format_version, result.state) == (7, 2, "complete")
         assert result.experiment.model_dump() == quick().model_dump()
         assert result.instrument.simulator.counter_error_share == 0.004
         assert (result.plan.low_kev, result.table["low_kev"][-1]) == (33, pytest.approx(33.0217, abs=1e-4))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 import time
 from contextlib import suppress
 from typing import Any, Self
@@ -45,10 +46,19 @@ class Axis:
     def __init__(self, record: str, tolerance: float, options: MotorOptions) -> None:
         self.channels = Channels("stage", record, (".VAL", ".STOP", *_STATE), options)
         self.tolerance = tolerance
-        self._name, self._options = f"the motor {record}", options
+        self._name = f"the motor {record}"
+        self._options = options
+        self._reading = threading.Lock()
+
+    def read(self, *fields: str) -> dict[str, Any]:
+        with self._reading:  # pyepics keeps one pending read for each channel
+            return self.channels.read(*fields)
 
     def state(self) -> dict[str, Any]:
-        return self.channels.read(*_STATE)
+        return self.read(*_STATE)
+
+    def stop(self) -> None:
+        self.channels.send(".STOP", 1)
 
     def objection(self, state: dict[str, Any], *targets: float) -> str:
         """Why the motor must not be sent to these positions, with the remedy; or nothing."""
@@ -72,7 +82,7 @@ class Axis:
             self._follow(target, state[".RBV"])
         except BaseException:
             with suppress(DeviceError):
-                self.channels.send(".STOP", 1)
+                self.stop()
             raise
         state = self.state()
         where = f"at {state['.RBV']:g} on its way to {target:g}"
@@ -92,7 +102,7 @@ class Axis:
         start = moved = time.monotonic()
         while not done.wait(_POLL_S):
             now = time.monotonic()
-            reading = self.channels.read(".RBV")[".RBV"]
+            reading = self.read(".RBV")[".RBV"]
             if abs(reading - position) > self.tolerance:
                 position, moved = reading, now
             if now - moved > self._options.stall_s:
@@ -123,6 +133,13 @@ class MotorStage(SampleStage):
         for axis in filter(None, (self._translation, self._rotation)):
             axis.channels.close()
 
+    def stop(self) -> None:
+        try:
+            self._translation.stop()
+        finally:
+            if self._rotation is not None:
+                self._rotation.stop()
+
     def diagnose(self) -> list[Check]:
         checks = []
         for name, axis, targets in (
@@ -137,7 +154,7 @@ class MotorStage(SampleStage):
         return checks
 
     def sample_in(self) -> bool | None:
-        position, still = self._translation.channels.read(".RBV", ".DMOV").values()
+        position, still = self._translation.read(".RBV", ".DMOV").values()
         for inside, target in ((True, self._options.in_mm), (False, self._options.out_mm)):
             if still and abs(position - target) <= self._translation.tolerance:
                 return inside
@@ -148,10 +165,10 @@ class MotorStage(SampleStage):
 
     @property
     def rotation_limits_deg(self) -> tuple[float, float] | None:
-        return limits(self._rotation.channels.read(".LLM", ".HLM")) if self._rotation else None
+        return limits(self._rotation.read(".LLM", ".HLM")) if self._rotation else None
 
     def angle_deg(self) -> float:
-        return float(self._rotation.channels.read(".RBV")[".RBV"]) if self._rotation else 0.0
+        return float(self._rotation.read(".RBV")[".RBV"]) if self._rotation else 0.0
 
     def _rotate(self, angle_deg: float) -> None:
         if self._rotation is None:

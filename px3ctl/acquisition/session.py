@@ -1,308 +1,266 @@
-"""A connected instrument, with the rules that keep the beam safe and the frames honest."""
+"""A connected instrument, as scripts use it."""
 
 from __future__ import annotations
 
-import logging
 import math
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
 
+from px3ctl.acquisition.controls import Controls
+from px3ctl.acquisition.executor import Executor, Sink
 from px3ctl.acquisition.monitor import Monitor
-from px3ctl.acquisition.signals import termination_raises, uninterrupted
+from px3ctl.acquisition.steps import Shot
+from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
-from px3ctl.errors import BeamError, DeviceError, FrameError, InputError
+from px3ctl.errors import InputError
 from px3ctl.hal import Instrument
-from px3ctl.imaging.overflow import brightest_level
 
-log = logging.getLogger(__name__)
-
-GRACE_S = 10.0
-"""How long the caller may take between two steps before the beam is left to the auto-stop."""
-_SHORTEST_S = 0.001
-_TEST_SHARE = 1 / 16
-_FULL = 0.8  # of the counter depth in the brightest area; the rest is for noise and high-gain pixels
 _MAX_STACK_BYTES = 4 * 2**30
 
 
-@dataclass(frozen=True)
-class Shot:
-    """A frame with the conditions it was taken under."""
-
-    counts: NDArray[np.uint16]
-    unique_id: int
-    time_s: float
-    settings: Settings
-    """As read back."""
-    angle_deg: float
-    good: bool
-    """False where the beam could not be confirmed for the whole exposure."""
-
-
-Sink = Callable[[Shot], None]
+def check_stack(count: int, config: InstrumentConfig) -> None:
+    """Refuse more frames than an array should hold."""
+    if 2 * count * math.prod(config.detector.frame_shape) > _MAX_STACK_BYTES:
+        raise InputError(f"{count} frames exceed the limit of 4 GiB in memory; use stream()")
 
 
 class Session:
-    """What `px3ctl.connect` yields. X-rays are on only between `beam_on` and `beam_off`."""
+    """What `px3ctl.connect` yields. X-rays are on only inside `with session.beam():`.
+
+    Its methods take turns if several threads call them, except `beam_off` and `stop`, which never wait.
+    Any of them may raise a `DeviceError`, or `Cancelled` once the cancel event is set.
+    """
 
     def __init__(self, instrument: Instrument, monitor: Monitor | None = None) -> None:
         self.instrument = instrument
         self.config = instrument.context.config
-        self._monitor = monitor or Monitor()
-        self._source, self._detector, self._stage = instrument.source, instrument.detector, instrument.stage
-        self._clock = instrument.context.clock
-        self._start = self._clock.now()
-        self._requested: Settings | None = None
-        self._actual: Settings | None = None
-        self._angle_deg = float("nan")
-        self._on_since: float | None = None
-        self._beam_time_s = 0.0
-        self._in_beam_block = False
+        self._controls = Controls(instrument, monitor or Monitor())
+        self._executor = Executor(self._controls)
+        self._beam = self._controls.beam
+        self._turn = threading.RLock()
 
     @property
     def settings(self) -> Settings:
         """The settings in force, as read back."""
-        if self._actual is None:
-            raise InputError("apply a plan or settings first")
-        return self._actual
+        return self._controls.settings
 
     @property
     def requested(self) -> Settings:
         """The settings last applied, as they were asked for."""
-        return self._requested or self.settings
+        return self._controls.requested
 
     @property
     def beam_is_on(self) -> bool:
-        return self._on_since is not None
+        """True from switching on until the source has confirmed that X-rays are off."""
+        return self._beam.may_emit
+
+    @property
+    def beam_is_requested(self) -> bool:
+        """Also true inside a beam block whose beam has been switched off."""
+        return self._beam.may_emit or self._beam.in_block
 
     @property
     def elapsed_s(self) -> float:
-        """Time on the instrument's clock, which is virtual in a dry run."""
-        return self._clock.now() - self._start
+        """Time since connecting, on the instrument's clock, which is virtual in a dry run."""
+        return self._controls.elapsed_s
 
     @property
     def beam_time_s(self) -> float:
-        return self._beam_time_s + (0.0 if self._on_since is None else self._clock.now() - self._on_since)
-
-    @contextmanager
-    def watched(self, monitor: Monitor) -> Iterator[None]:
-        """Report to `monitor` inside the block, where it has a callback or a cancel event of its own."""
-        outer = self._monitor
-        self._monitor = Monitor(monitor.progress or outer.progress, monitor.cancel or outer.cancel)
-        try:
-            yield
-        finally:
-            self._monitor = outer
+        """How much of that X-rays were on."""
+        return self._beam.time_s
 
     def apply(self, settings: Settings) -> Settings:
-        """Check and apply a plan or settings, wait until they hold, and return them as read back."""
+        """Check and apply settings, and wait until they hold. A new count mode pauses the beam.
+
+        Args:
+            settings: `Settings`, or a `Plan` such as `optimum.best`.
+
+        Returns:
+            The settings as read back, with the thresholds as the detector has quantised them.
+
+        Raises:
+            LimitError: They are beyond the instrument's limits. Nothing has been changed.
+        """
         if not isinstance(settings, Settings):
             raise InputError(
                 f"apply needs Settings or a Plan, such as optimum.best, not {type(settings).__name__}"
             )
-        self.config.check(settings)
-        self._monitor.check()
-        previous, self._requested, self._actual = self._requested, None, None
-        if settings.count_mode != self._detector.count_mode:
-            with termination_raises(), self._beam_paused():
-                self._source.beam_off()  # autocalibration needs darkness, whoever left the beam on
-                self._detector.prepare(settings.count_mode)
-        self._expect(self._detector.frame_timeout_s)
-        actual = self._detector.configure(settings.detector(self.config.detector.hit_kev))
-        if previous is None or settings.source != previous.source:
-            self._source.configure(settings.source)
-            if self.beam_is_on:
-                self._source.wait_settled()
-        self._requested = settings
-        self._actual = Settings(
-            **vars(settings.source),
-            exposure_s=actual.exposure_s,
-            low_kev=actual.low_kev,
-            high_kev=actual.high_kev,
-            count_mode=actual.count_mode,
-        )
-        return self._actual
-
-    def beam_on(self) -> None:
-        """Switch X-rays on and wait until they are steady. Prefer `with session.beam():`."""
-        self._monitor.check()
-        if not self.beam_is_on:
-            self._on_since = self._clock.now()
-        try:
-            self._source.beam_on()
-            self._source.wait_settled()
-        except BaseException as error:
-            self._beam_off_after(error)
-            raise
-        self._expect(0)
-
-    def beam_off(self) -> None:
-        """The beam counts as on until the source has confirmed that it is off."""
-        with uninterrupted():
-            self._source.beam_off()
-            self._beam_time_s, self._on_since = self.beam_time_s, None
+        with self._turn:
+            return self._controls.apply(settings)
 
     @contextmanager
     def beam(self) -> Iterator[None]:
-        """X-rays on inside the block, and off on every way out of it."""
-        if self._in_beam_block:  # the outer one will end it
+        """X-rays on and steady inside the block, and off on every way out of it.
+
+        After a trip the beam stays off for the rest of the block. A block inside another never switches on.
+
+        Raises:
+            BeamError: The source cannot emit, or a trip has not been reported yet.
+            Cancelled: This process has had SIGTERM or SIGHUP.
+        """
+        with self._beam.block():
+            self._release()
             yield
-            return
-        self._in_beam_block = True
+
+    def beam_on(self) -> None:
+        """Switch X-rays on and wait until they are steady. Prefer `with session.beam():`."""
+        self._controls.monitor.check()
+        self._beam.request()
+        self._release()
+
+    def beam_off(self) -> None:
+        """Switch X-rays off at once, from any thread. A frame in progress is not good."""
+        self._beam.off()
+
+    def stop(self) -> None:
+        """Switch X-rays off and stop the stage at once, from any thread."""
         try:
-            with self.guard():
-                self.beam_on()
-                yield
+            self._beam.off()
         finally:
-            self._in_beam_block = False
+            self.instrument.stage.stop()
+
+    def move(self, into_beam: bool) -> None:
+        """Move the sample, and wait. For a manual stage the beam goes off meanwhile.
+
+        Args:
+            into_beam: True puts the sample into the beam, and False takes it out.
+        """
+        with self._turn:
+            self._controls.move(into_beam=bool(into_beam))
+
+    def rotate(self, angle_deg: float) -> float:
+        """Turn the sample, and wait.
+
+        Args:
+            angle_deg: The target, in degrees.
+
+        Returns:
+            The angle as read back.
+
+        Raises:
+            LimitError: The stage cannot reach it.
+        """
+        with self._turn:
+            return self._controls.rotate(angle_deg)
+
+    def wait(self, seconds: float) -> None:
+        """Wait. Unlike `time.sleep`, this keeps a running beam on.
+
+        Args:
+            seconds: On the instrument's clock.
+        """
+        with self._turn:
+            self._controls.wait(seconds)
+
+    def check_overflow(self, sink: Sink | None = None) -> None:
+        """Test the settings by short exposures. It needs the beam on, and should have the sample out.
+
+        Args:
+            sink: Is called with each test frame, as a `Shot`.
+
+        Raises:
+            FrameError: The counters would wrap.
+        """
+        with self._turn:
+            self._executor.test_overflow(sink or _discard)
+
+    def flats(self, count: int) -> NDArray[np.uint16]:
+        """Move the sample out and take frames in the beam.
+
+        Args:
+            count: How many.
+
+        Returns:
+            Counts (frame, bin, row, column).
+
+        Raises:
+            BeamError: The beam is off, or failed during a frame.
+        """
+        return self._stack("flat", count)
+
+    def sample(self, count: int = 1) -> NDArray[np.uint16]:
+        """Move the sample in and take frames in the beam.
+
+        Args:
+            count: How many.
+
+        Returns:
+            Counts (frame, bin, row, column).
+
+        Raises:
+            BeamError: The beam is off, or failed during a frame.
+        """
+        return self._stack("sample", count)
+
+    def acquire(self, count: int = 1) -> NDArray[np.uint16]:
+        """Take frames with the stage as it is. Outside a beam block they are dark.
+
+        Args:
+            count: How many; at most 4 GiB of them.
+
+        Returns:
+            Counts (frame, bin, row, column).
+        """
+        return self._stack("frame", count)
+
+    def stream(self, count: int, sink: Sink, task: str | None = None) -> None:
+        """Take frames as `acquire` does, and hand them over one by one.
+
+        Args:
+            count: How many.
+            sink: Is called with each `Shot`, and has 10 s for it. A frame during which the beam failed
+                comes as not good, and then the fault is raised.
+            task: The name under which the frames are reported as progress.
+        """
+        with self._turn:
+            self._executor.take("frame", count, sink, task=task)
+
+    def subscribe(self, on_frame: Callable[[Shot], object]) -> AbstractContextManager[None]:
+        """Watch every frame that is taken inside a `with` block, by this script or by a procedure.
+
+        Args:
+            on_frame: Is called with each `Shot`, on a thread of its own. If it falls 64 frames behind or
+                fails, it loses frames; the acquisition never waits for it.
+        """
+        return self._executor.viewers.subscribed(on_frame)
+
+    @contextmanager
+    def executing(self, monitor: Monitor) -> Iterator[Executor]:
+        """For px3ctl's own procedures: the executor, reporting to `monitor`, for one thread."""
+        with self._turn, self._controls.watched(monitor):
+            yield self._executor
 
     @contextmanager
     def guard(self) -> Iterator[None]:
-        """Switch the beam off at the end of the block, if it is on by then."""
-        with termination_raises():
-            try:
+        """Switch the beam off at the end of the block, and then wait for any thread that is at work."""
+        try:
+            with self._beam.told(), self._beam.guard():
                 yield
-                if self.beam_is_on:
-                    self.beam_off()
-            except BaseException as error:
-                self._beam_off_after(error)
-                raise
+        finally:
+            if not self._turn.acquire(blocking=False):
+                self._turn.acquire()
+                self._beam.end_quietly()  # that thread may have switched on meanwhile
+            self._turn.release()
 
-    def move(self, into_beam: bool) -> None:
-        """Move the sample. For a manual stage the beam goes off meanwhile."""
-        self._monitor.check()
-        if self._stage.sample_in() is into_beam:
-            return
-        if self._stage.needs_beam_off:
-            with self._beam_paused():
-                self._stage.move(into_beam)
-        else:
-            self._expect(self._stage.timeout_s)
-            self._stage.move(into_beam)
-        self._expect(0)
+    def _release(self) -> None:
+        with self._turn:
+            self._controls.monitor.check()
+            self._beam.release()
 
-    def rotate(self, angle_deg: float) -> float:
-        """Rotate the sample and return the angle read back."""
-        self._monitor.check()
-        self._expect(self._stage.timeout_s)
-        self._angle_deg = self._stage.rotate(angle_deg)
-        self._expect(0)
-        return self._angle_deg
-
-    def wait(self, seconds: float) -> None:
-        """Wait on the instrument's clock. Unlike `time.sleep`, this keeps a running beam on."""
-        end = self._clock.now() + seconds
-        while (left := end - self._clock.now()) > 1e-9:
-            self._monitor.check()
-            self._expect(1.0)
-            self._clock.sleep(min(left, 1.0))
-
-    def stream(self, count: int, sink: Sink, task: str | None = None) -> None:
-        """Hand each of `count` frames to `sink` as it arrives.
-
-        A frame during which the beam failed is handed over as not good, and then the fault is raised.
-        """
-        settings = self.settings
-        self._monitor.check()
-        self._expect(self._detector.frame_timeout_s)
-        verified_s = -math.inf
-        with closing(self._detector.frames(count)) as frames:
-            for done, frame in enumerate(frames, 1):
-                shot = Shot(frame.counts, frame.unique_id, self.elapsed_s, settings, self._angle_deg, True)
-                try:
-                    # One reading takes half a fast frame's time, and vouches for all that had ended.
-                    if self.beam_is_on and frame.ended_by_s >= verified_s:
-                        verified_s = self._clock.now()
-                        self._source.verify_beam()
-                except DeviceError:
-                    sink(replace(shot, good=False))
-                    raise
-                self._expect(0)
-                sink(shot)
-                if task is not None:
-                    self._monitor.report(task, done, count)
-                self._monitor.check()
-                self._expect(self._detector.frame_timeout_s)
-        self._expect(0)
-
-    def acquire(self, count: int = 1) -> NDArray[np.uint16]:
-        """Frames (frame, bin, row, column), with the beam and the stage as they are."""
-        shape = self.config.detector.frame_shape
-        if 2 * count * np.prod(shape) > _MAX_STACK_BYTES:
-            raise InputError(f"{count} frames exceed the limit of 4 GiB in memory; use stream()")
+    def _stack(self, kind: str, count: int) -> NDArray[np.uint16]:
+        check_stack(count, self.config)
         frames: list[NDArray[np.uint16]] = []
-        self.stream(count, lambda shot: frames.append(shot.counts), "frames")
+        with self._turn:
+            if kind != "frame":
+                self._beam.require()
+                self._controls.move(into_beam=kind == "sample")
+            self._executor.take(kind, count, lambda shot: frames.append(shot.counts), task="frames")
         return np.stack(frames)
 
-    def flats(self, count: int) -> NDArray[np.uint16]:
-        """Move the sample out and take frames."""
-        return self._take(False, count)
 
-    def sample(self, count: int = 1) -> NDArray[np.uint16]:
-        """Move the sample in and take frames."""
-        return self._take(True, count)
-
-    def check_overflow(self, sink: Sink | None = None) -> None:
-        """Refuse settings whose counts would wrap, from short exposures. Call it with the sample out.
-
-        No counter can wrap in 1 ms. Where that hints at a well-filled counter, a longer test decides.
-        """
-        self._require_beam()
-        wanted = self.requested
-        depth = self.config.detector.max_count
-        shots: list[Shot] = []
-
-        def keep(shot: Shot) -> None:
-            shots.append(shot)
-            if sink is not None:
-                sink(shot)
-
-        for exposure_s in (_SHORTEST_S, max(round(wanted.exposure_s * _TEST_SHARE, 3), _SHORTEST_S)):
-            self.apply(replace(wanted, exposure_s=exposure_s))
-            self.stream(1, keep)
-            level = brightest_level(shots[-1].counts, exposure_s / wanted.exposure_s)
-            if not 0.25 * depth < level < 8 * depth:
-                break
-        self.apply(wanted)
-        if level > _FULL * depth:
-            raise FrameError(
-                f"counter overflow: a test exposure gives about {level:.0f} counts in "
-                f"{wanted.exposure_s:g} s, and the counters wrap at {depth}; scale exposure_s, current_ua or "
-                f"count_level by {0.6 * depth / level:.2g}, or calibrate the flux, and start in a new folder"
-            )
-
-    def _take(self, into_beam: bool, count: int) -> NDArray[np.uint16]:
-        self._require_beam()
-        self.move(into_beam)
-        return self.acquire(count)
-
-    def _require_beam(self) -> None:
-        if not self.beam_is_on:
-            raise BeamError("the beam is off; do this inside `with session.beam():`")
-
-    def _expect(self, seconds: float) -> None:
-        if self.beam_is_on:
-            self._source.keep_alive(seconds + GRACE_S)
-
-    @contextmanager
-    def _beam_paused(self) -> Iterator[None]:
-        was_on = self.beam_is_on
-        if was_on:
-            self.beam_off()
-        yield
-        if was_on:
-            self.beam_on()
-
-    def _beam_off_after(self, cause: BaseException) -> None:
-        """Switch off without hiding the error that led here."""
-        try:
-            if self.beam_is_on:
-                self.beam_off()
-        except DeviceError as error:
-            note = f"Beam-off was not confirmed ({error}). Check the X-ray lamp before opening the cabinet."
-            if not any(told.startswith(note[:20]) for told in getattr(cause, "__notes__", ())):
-                log.error(note)
-                cause.add_note(note)
+def _discard(shot: Shot) -> None:
+    pass

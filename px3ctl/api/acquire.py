@@ -3,83 +3,93 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, TypeVar, Unpack
 
 from px3ctl.acquisition.monitor import Monitor, Progress
 from px3ctl.acquisition.session import Session
+from px3ctl.acquisition.steps import Shot, Step
+from px3ctl.api.finish import write_missing_files
 from px3ctl.api.runs import Run
 from px3ctl.config.experiment import ExperimentLike, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.errors import InputError
 from px3ctl.hal import Context, build_instrument
-from px3ctl.procedures.job import Job
-from px3ctl.procedures.radiograph.steps import take_sequence
+from px3ctl.procedures.job import MAX_FRAMES_IN_FILE, carry_out
+from px3ctl.procedures.procedure import Job, Procedure
+from px3ctl.procedures.radiograph.steps import Radiograph
+from px3ctl.procedures.scan.steps import Tomography
+from px3ctl.procedures.sequence.custom import Custom, Improvised, described
 
 _MAX_SEED = 2**32 - 1
+
+_SHARED_HELP = """
+        experiment: A file name, a dictionary with the file's keys, or an `Experiment`.
+        out: The folder for the results. No file in it is replaced.
+        resume: Go on with the unfinished file in `out`, after fresh flats.
+        instrument: A file name, a dictionary, `"sim"` (the default), or an open `Session` with its beam off.
+        seed: For the simulator's noise.
+        progress: Is called with each `Progress`. After 10 s in it the procedure counts as hung.
+        on_frame: Is called with each `Shot`, as by `Session.subscribe`.
+        cancel: A `threading.Event` that stops the procedure after the frame in progress.
+        confirm: Is shown the plan, its duration and its size before any device is touched; False cancels.
+        ask: Puts a manual stage's request to the operator; True means done.
+
+    Returns:
+        The finished `Run`.
+
+    Raises:
+        InputError: A file or an argument is wrong. No device has been touched.
+        DeviceError: A device failed. The frames so far are kept.
+        StorageError: The results cannot be written.
+        Cancelled: By `cancel`, `confirm`, SIGTERM or SIGHUP.
+    """
+
+Function = TypeVar("Function", bound=Callable[..., Run])
 
 
 class Options(TypedDict, total=False):
     instrument: InstrumentLike | Session
-    """`sim` by default."""
     seed: int
     progress: Callable[[Progress], None] | None
+    on_frame: Callable[[Shot], object] | None
     cancel: threading.Event | None
     confirm: Callable[[str], bool] | None
-    """Is shown the plan, its duration and its size before any device is touched; False cancels."""
     ask: Callable[[str], bool] | None
-    """Puts a manual stage's request to the operator."""
 
 
-def _job(
-    procedure: str, experiment: ExperimentLike, out: str | Path, options: Options, resume: bool = False
-) -> Job:
-    for name in options.keys() - Options.__annotations__.keys():
-        raise TypeError(f"{procedure}() got an unexpected keyword argument {name!r}")
-    instrument, seed = options.get("instrument", "sim"), options.get("seed", 0)
-    if not 0 <= seed <= _MAX_SEED:
-        raise InputError(f"seed: {seed} is outside 0 to {_MAX_SEED}")
-    return Job(
-        procedure,
-        load_experiment(experiment),
-        instrument.config if isinstance(instrument, Session) else load_instrument(instrument),
-        Path(out),
-        instrument.instrument.context.seed if isinstance(instrument, Session) else seed,
-        Monitor(options.get("progress"), options.get("cancel")),
-        options.get("confirm"),
-        options.get("ask"),
-        instrument if isinstance(instrument, Session) else None,
-        resume,
-    )
+def _with_shared_help(function: Function) -> Function:
+    function.__doc__ = (function.__doc__ or "").rstrip() + _SHARED_HELP
+    return function
 
 
-def _reported(job: Job) -> Run:
-    from px3ctl.report.document import write_report
+@_with_shared_help
+def run(
+    experiment: ExperimentLike, out: str | Path, *, resume: bool = False, **options: Unpack[Options]
+) -> Run:
+    """Optimise, take flats and sample frames, and write run.h5 and run.html.
 
-    result = Run(job.file)
-    if not result.report.exists():
-        write_report(result)
-    return result
-
-
-def run(experiment: ExperimentLike, out: str | Path, **options: Unpack[Options]) -> Run:
-    """Optimise, take flats and sample frames, and write run.h5 and run.html into `out`."""
-    job = _job("run", experiment, out, options)
-    take_sequence(job)
-    return _reported(job)
+    Args:
+    """
+    return _take(Radiograph, _job(Radiograph, experiment, out, resume, options))
 
 
+@_with_shared_help
 def scan(
     experiment: ExperimentLike, out: str | Path, *, resume: bool = False, **options: Unpack[Options]
 ) -> Run:
-    """Take a step-and-shoot scan at the optimised settings, and write scan.h5 and scan.html."""
-    job = _job("scan", experiment, out, options, resume)
-    take_sequence(job)
-    return _reported(job)
+    """Take a step-and-shoot scan at the optimised settings, and write scan.h5 and scan.html.
+
+    Args:
+    """
+    return _take(Tomography, _job(Tomography, experiment, out, resume, options))
 
 
+@_with_shared_help
 def screen(
     experiment: ExperimentLike,
     out: str | Path,
@@ -89,21 +99,61 @@ def screen(
     resume: bool = False,
     **options: Unpack[Options],
 ) -> Run:
-    """Measure the CNR over the search's thresholds, and write screen.h5, screen.html and screen.csv."""
-    from px3ctl.procedures.screen.steps import take_screening
+    """Measure the CNR over the search's thresholds, and write screen.h5, screen.html and screen.csv.
 
-    job = _job("screen", experiment, out, options, resume)
-    take_screening(job, strategy, keep_raw)
-    return _reported(job)
+    Args:
+        strategy: `"adaptive"`, or `"exhaustive"` to measure every pair.
+        keep_raw: Keep every frame, not only each point's means.
+    """
+    from px3ctl.procedures.screen.steps import Screen
+
+    job = _job(Screen, experiment, out, resume, options)
+    return _take(Screen, replace(job, options={"strategy": strategy, "keep_raw": keep_raw}))
 
 
-def calibrate(experiment: ExperimentLike, out: str | Path, **options: Unpack[Options]) -> Run:
-    """Fit the model to the instrument, and write calibration.json, calibrate.h5 and calibrate.html."""
-    from px3ctl.procedures.calibrate.steps import take_calibration
+@_with_shared_help
+def calibrate(
+    experiment: ExperimentLike, out: str | Path, *, resume: bool = False, **options: Unpack[Options]
+) -> Run:
+    """Fit the model to the instrument, and write calibration.json, calibrate.h5 and calibrate.html.
 
-    job = _job("calibrate", experiment, out, options)
-    take_calibration(job)
-    return _reported(job)
+    Args:
+    """
+    from px3ctl.procedures.calibrate.steps import Calibrate
+
+    return _take(Calibrate, _job(Calibrate, experiment, out, resume, options))
+
+
+@_with_shared_help
+def record(
+    experiment: ExperimentLike,
+    out: str | Path,
+    steps: Iterable[Step],
+    *,
+    max_frames: int | None = None,
+    resume: bool = False,
+    **options: Unpack[Options],
+) -> Run:
+    """Carry out steps of your own, and write sequence.h5 and sequence.html.
+
+    Each setting is first tested for counter overflow, with the sample out.
+
+    Args:
+        steps: Each a `Step`. If the first has no settings, it takes the experiment's best plan.
+        max_frames: Reserve room for this many frames, and draw each step only when it is due. A generator
+            is then sent the frames of the step before. Such a sequence cannot be resumed.
+    """
+    job = _job(Custom, experiment, out, resume, options)
+    if max_frames is not None and max_frames < 1:
+        raise InputError(f"max_frames: must be 1 or more, not {max_frames}")
+    script = iter(steps)
+    known = islice(script, MAX_FRAMES_IN_FILE + 1 if max_frames is None else 1)
+    keys: dict[str, Any] = {"steps": [described(step, index, job.config) for index, step in enumerate(known)]}
+    if not 0 < len(keys["steps"]) <= MAX_FRAMES_IN_FILE:
+        raise InputError(f"steps: there must be 1 to {MAX_FRAMES_IN_FILE}")
+    if max_frames is None:
+        return _take(Custom, replace(job, options=keys))
+    return _take(Improvised, replace(job, options=keys | {"max_frames": max_frames}, script=script))
 
 
 @contextmanager
@@ -116,11 +166,61 @@ def connect(
     cancel: threading.Event | None = None,
     ask: Callable[[str], bool] | None = None,
 ) -> Iterator[Session]:
-    """Open an instrument for a sequence of your own. Simulators build their scene from `experiment`."""
+    """Open an instrument for a `with` block. Connecting does not emit, move or change a setting.
+
+    Args:
+        instrument: A file name, a dictionary with the file's keys, or `"sim"`.
+        experiment: Whose sample a simulator puts on its stage. Real devices have no use for it.
+        seed: For the simulator's noise.
+        progress: Is called with each `Progress`.
+        cancel: A `threading.Event` that makes the session's next step raise `Cancelled`.
+        ask: Puts a manual stage's request to the operator; True means done.
+
+    Yields:
+        The `Session`. The beam is off after the block.
+
+    Raises:
+        InputError: A file or a driver's option is wrong.
+        DeviceError: A device cannot be reached, or another program holds it.
+    """
     loaded = None if experiment is None else load_experiment(experiment)
-    with build_instrument(
-        Context(load_instrument(instrument), experiment=loaded, seed=seed, ask=ask)
-    ) as devices:
+    context = Context(load_instrument(instrument), experiment=loaded, seed=seed, ask=ask)
+    with build_instrument(context) as devices:
         session = Session(devices, Monitor(progress, cancel))
         with session.guard():
             yield session
+
+
+def _job(
+    kind: type[Procedure], experiment: ExperimentLike, out: str | Path, resume: bool, options: Options
+) -> Job:
+    for name in options.keys() - Options.__annotations__.keys():
+        raise TypeError(f"got an unexpected keyword argument {name!r}")
+    instrument = options.get("instrument", "sim")
+    seed = options.get("seed", 0)
+    if not 0 <= seed <= _MAX_SEED:
+        raise InputError(f"seed: {seed} is outside 0 to {_MAX_SEED}")
+    session = None
+    if isinstance(instrument, Session):
+        session = instrument
+        instrument = session.config
+        seed = session.instrument.context.seed
+    return Job(
+        experiment=load_experiment(experiment),
+        config=load_instrument(instrument),
+        file=Path(out) / f"{kind.name}.h5",
+        resume=resume,
+        seed=seed,
+        session=session,
+        monitor=Monitor(options.get("progress"), options.get("cancel")),
+        confirm=options.get("confirm"),
+        ask=options.get("ask"),
+        on_frame=options.get("on_frame"),
+    )
+
+
+def _take(kind: type[Procedure], job: Job) -> Run:
+    carry_out(kind, job)
+    result = Run(job.file)
+    write_missing_files(result, needs_report=False)
+    return result

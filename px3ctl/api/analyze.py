@@ -22,11 +22,12 @@ from px3ctl.imaging import analysis
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.procedures.radiograph.analysis import analyze_run, summarize
 from px3ctl.procedures.radiograph.expectation import analyze_stacks, scope_of
+from px3ctl.procedures.stored import stored_job
 from px3ctl.report import text
 from px3ctl.storage import importers
+from px3ctl.storage.creation import write_results_file
 from px3ctl.storage.layout import Header
 from px3ctl.storage.output import check_output
-from px3ctl.storage.recorder import recording
 
 Regions = Mapping[str, str] | None
 """By name, as "R0:R1,C0:C1"."""
@@ -92,10 +93,8 @@ def _save(
         from px3ctl.report.document import write_report
 
         path = Path(out) / _OUTPUTS[0]
-        with recording(path, header) as recorder:
-            recorder.finish(
-                {"analysis": result.to_dict(), "warnings": result.warnings, **summary}, result.arrays()
-            )
+        summary = {"analysis": result.to_dict(), "warnings": result.warnings, **summary}
+        write_results_file(path, header, summary, result.arrays())
         write_report(Run(path))
         export(path, out)
 
@@ -110,9 +109,22 @@ def analyze(
 ) -> Analysis:
     """Recompute a run's images and CNR from its raw frames. The run file is left as it is.
 
-    With `out`, also write analyze.h5, analyze.html and the images as TIFF there.
+    Args:
+        run: A run, a scan or a sequence, finished or not. For a screening, see `analyze_screening`.
+        regions: By name, as `"R0:R1,C0:C1"`. By default the experiment's, or else they are found.
+        contrast: The two regions to compare. By default the experiment's pair, or the first two.
+        reject_counter_errors: Whether to leave out corrupted counts. By default as the experiment says.
+        out: A folder for analyze.h5, analyze.html and the images as TIFF.
+
+    Returns:
+        The `Analysis`.
+
+    Raises:
+        InputError: The file has no good flats or sample frames, or a region is wrong.
     """
     source = open_run(run)
+    if source.procedure == "screen":
+        raise InputError(f"{source.file}: is a screening; analyse it with px3ctl.analyze_screening")
     experiment = source.experiment
     if experiment is None:
         raise InputError(f"{source.file}: holds no raw frames")
@@ -123,10 +135,47 @@ def analyze(
     given, pair = _selection(regions, contrast, experiment)
     result = analyze_run(source, experiment, regions=given, contrast=pair)
     # The prediction is for the experiment's own pair only.
-    summary = summarize(source, experiment, result) if set(pair) == set(experiment.sample.contrast) else {}
+    has_prediction = set(pair) == set(experiment.sample.contrast) and source.procedure != "sequence"
+    summary = summarize(source, experiment, result) if has_prediction else {}
     header = Header("analyze", experiment, source.instrument, source.optimum, source.seed)
     _save(out, header, summary | {"source": source.file.name}, result)
     return Analysis(**vars(result), simulated=source.simulated)
+
+
+def analyze_screening(run: str | Path | Run, out: str | Path, *, regions: Regions = None) -> Run:
+    """Compute a screening's maps and optima again from its stored points. The file is left as it is.
+
+    Args:
+        run: A screening that has all its points.
+        out: A folder for analyze.h5, analyze.html and analyze.csv.
+        regions: By material, as `"R0:R1,C0:C1"`. By default the experiment's, or else they are found.
+
+    Returns:
+        The new file, as a `Run` with the results of a screening.
+
+    Raises:
+        InputError: The screening is unfinished, or a region is wrong.
+    """
+    from px3ctl.report.document import write_report
+
+    source = open_run(run)
+    if source.procedure != "screen" or "source" in source.summary:
+        raise InputError(f"{source.file}: holds no points of a screening")
+    if source.state not in ("acquired", "complete"):
+        raise InputError(
+            f"{source.file}: is unfinished ({source.state}); go on with `px3ctl screen --resume`"
+        )
+    path = Path(out) / _OUTPUTS[0]
+    check_output(path.parent, [path.with_suffix(ending).name for ending in (".h5", ".html", ".csv")])
+    kind, job = stored_job(source, regions)
+    check_regions(job.experiment.analysis.regions, job.config.detector.frame_shape, "regions")
+    summary, arrays = kind(job, source.optimum, source).results(source)
+    summary |= source.times | {"simulated": source.simulated, "source": source.file.name}
+    header = Header("screen", job.experiment, job.config, source.optimum, source.seed, source.options)
+    write_results_file(path, header, summary, arrays)
+    result = Run(path)
+    write_report(result)
+    return result
 
 
 def analyze_frames(
@@ -140,10 +189,24 @@ def analyze_frames(
     contrast: Contrast = None,
     reject_counter_errors: bool | None = None,
 ) -> Analysis:
-    """Analyse flats and sample frames, each a series of arrays (bin, row, column).
+    """Analyse flats and sample frames that a script has taken.
 
-    The instrument adds its seam and known defects. With the experiment and the settings too, the
-    objects found are matched to the materials, and the images are decomposed.
+    Args:
+        flats: Counts (bin, row, column) without the sample, one array for each frame.
+        frames: The same with the sample.
+        experiment: Gives the materials' names and the regions.
+        instrument: Adds its seam and known defects.
+        settings: As read back. With the two above, the objects found are matched to the materials, and
+            the images are decomposed.
+        regions: By name, as `"R0:R1,C0:C1"`. By default the experiment's, or else they are found.
+        contrast: The two regions to compare. By default the experiment's pair, or the first two.
+        reject_counter_errors: Whether to leave out corrupted counts. By default as the experiment says.
+
+    Returns:
+        The `Analysis`.
+
+    Raises:
+        InputError: The frames are no counts or differ in shape, or a region is wrong.
     """
     loaded = None if experiment is None else load_experiment(experiment)
     config = None if instrument is None else load_instrument(instrument)
@@ -177,9 +240,30 @@ def analyze_files(
     pixel_um: float | None = None,
     out: str | Path | None = None,
 ) -> Analysis:
-    """Analyse TIFF, areaDetector HDF5 or raw files: one set per bin, or `frames` and `flats` with both.
+    """Analyse TIFF, areaDetector HDF5 or raw files. Each set of files is a name or a list of names.
 
-    With `linear`, the images are attenuation already and need no flats.
+    Args:
+        low: Sample images of the low bin.
+        high: Sample images of the high bin.
+        frames: In place of those two, sample images of both bins in turn.
+        flat_low: Flats of the low bin.
+        flat_high: Flats of the high bin.
+        flats: In place of those two, flats of both bins in turn.
+        linear: The images are attenuation already, and need no flats.
+        experiment: Gives the materials' names and the regions.
+        regions: By name, as `"R0:R1,C0:C1"`. By default the experiment's, or else they are found.
+        contrast: The two regions to compare. By default the experiment's pair, or the first two.
+        reject_counter_errors: Whether to leave out corrupted counts. By default as the experiment says.
+        raw_shape: Lines, and values in a line, of a raw image.
+        raw_header: Bytes before each raw image. By default 0 or 24, whichever fits the file's size.
+        pixel_um: The pixel size at the sample, for the TIFF files.
+        out: A folder for analyze.h5, analyze.html and the images as TIFF.
+
+    Returns:
+        The `Analysis`.
+
+    Raises:
+        InputError: A file cannot be read, or the sets do not fit together.
     """
     sample_files, flat_files = (
         _either(low, high, frames, ("low", "high", "frames")),

@@ -13,7 +13,7 @@ from px3ctl.storage.runfile import RunFile
 
 
 class Run(RunFile):
-    """What `run`, `scan`, `screen` and `calibrate` return and `open_run` reopens."""
+    """What `run`, `scan`, `screen`, `calibrate` and `record` return and `open_run` reopens."""
 
     @property
     def report(self) -> Path:
@@ -37,8 +37,11 @@ class Run(RunFile):
         return f"<px3ctl.Run {self.file}: {self.procedure}, {self.state}>"
 
     def __str__(self) -> str:
+        return self._as_text(("File", str(self.file)))
+
+    def _as_text(self, *more_facts: tuple[str, str]) -> str:
         facts, tables = text.run_facts(self)
-        return text.as_text([*facts, ("File", str(self.file))], *tables)
+        return text.as_text([*facts, *more_facts], *tables)
 
     def _repr_html_(self) -> str:
         from px3ctl.report.document import run_html
@@ -51,7 +54,17 @@ def _number(value: float | None) -> float:
 
 
 def open_run(path: str | Path | Run) -> Run:
-    """Reopen a run file, even an unfinished one."""
+    """Reopen a run file, even an unfinished one, or one that is being written.
+
+    Args:
+        path: A file that px3ctl wrote, in this release or an earlier one.
+
+    Returns:
+        The `Run`. It never changes the file, and holds it open only while reading.
+
+    Raises:
+        InputError: It is no run file, or one of a later release.
+    """
     return path if isinstance(path, Run) else Run(path)
 
 
@@ -63,7 +76,22 @@ def export(
     progress: Callable[[Progress], None] | None = None,
     cancel: threading.Event | None = None,
 ) -> list[Path]:
-    """Write a run's images as float TIFF, or a scan as TIFF stacks or `nxtomo`. Returns the files."""
+    """Write a run's images, or a scan's projections, for other programs.
+
+    Args:
+        run: A run file.
+        out: The folder. No file in it is replaced.
+        format: `"tiff"`, or for a scan `"nxtomo"`.
+        progress: Is called with each `Progress`.
+        cancel: A `threading.Event` that stops the export.
+
+    Returns:
+        The files written.
+
+    Raises:
+        InputError: The file has nothing to export in this format.
+        StorageError: The files cannot be written.
+    """
     from px3ctl.procedures.scan.export import export_run
 
     return export_run(open_run(run), Path(out), format.lower(), Monitor(progress, cancel))

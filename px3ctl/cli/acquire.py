@@ -20,10 +20,11 @@ from px3ctl.cli.common import (
     app,
     ask,
     confirm_emission,
+    interruptible,
     progress_bars,
     traffic_log,
 )
-from px3ctl.cli.results import CalibrationOption, OutOption, present
+from px3ctl.cli.results import CalibrationOption, OutOption, present_run
 
 if TYPE_CHECKING:
     from px3ctl import Run
@@ -48,21 +49,16 @@ def _acquire(
         confirm_emission(briefing, simulated=config.simulator is not None, yes=yes)
         return True
 
-    with traffic_log(traffic), progress_bars() as progress:
+    with interruptible(), traffic_log(traffic), progress_bars() as progress:
         result = procedure(instrument=config, seed=seed, progress=progress, confirm=confirm, ask=ask)
-    data, summary = result.summary | {"file": str(result.file)}, str(result)
-    if result.procedure == "calibrate":
-        data["calibration_file"] = str(result.file.with_name("calibration.json"))
-        summary += (
-            f"\n\nUse it with --calibration {data['calibration_file']}, or name it in the instrument file."
-        )
-    present(data, summary, data["warnings"], result.report, as_json)
+    present_run(result, as_json)
 
 
 @app.command()
 def run(
     experiment: ExperimentArgument,
     out: OutOption,
+    resume: ResumeOption = False,
     instrument: InstrumentOption = "sim",
     calibration: CalibrationOption = None,
     seed: SeedOption = 0,
@@ -71,7 +67,8 @@ def run(
     as_json: JsonOption = False,
 ) -> None:
     """Optimise, acquire, and report the images and CNR."""
-    _acquire(partial(px3ctl.run, experiment, out), instrument, calibration, seed, yes, traffic, as_json)
+    procedure = partial(px3ctl.run, experiment, out, resume=resume)
+    _acquire(procedure, instrument, calibration, seed, yes, traffic, as_json)
 
 
 @app.command()
@@ -87,15 +84,8 @@ def scan(
     as_json: JsonOption = False,
 ) -> None:
     """Take a tomographic scan at the best settings."""
-    _acquire(
-        partial(px3ctl.scan, experiment, out, resume=resume),
-        instrument,
-        calibration,
-        seed,
-        yes,
-        traffic,
-        as_json,
-    )
+    procedure = partial(px3ctl.scan, experiment, out, resume=resume)
+    _acquire(procedure, instrument, calibration, seed, yes, traffic, as_json)
 
 
 @app.command()
@@ -125,6 +115,7 @@ def screen(
 def calibrate(
     experiment: ExperimentArgument,
     out: OutOption,
+    resume: ResumeOption = False,
     instrument: InstrumentOption = "sim",
     seed: SeedOption = 0,
     yes: YesOption = False,
@@ -132,4 +123,5 @@ def calibrate(
     as_json: JsonOption = False,
 ) -> None:
     """Fit the model to the instrument."""
-    _acquire(partial(px3ctl.calibrate, experiment, out), instrument, None, seed, yes, traffic, as_json)
+    procedure = partial(px3ctl.calibrate, experiment, out, resume=resume)
+    _acquire(procedure, instrument, None, seed, yes, traffic, as_json)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import re
+import tempfile
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,8 +13,12 @@ import typer
 import px3ctl
 from px3ctl import pixirad
 from px3ctl.cli.common import JsonOption, app, progress_bars, show
-from px3ctl.cli.results import OutOption, ReportOption, present
+from px3ctl.cli.results import OutOption, ReportOption, present, present_run
 from px3ctl.errors import InputError
+
+RegionsOption = Annotated[
+    list[str] | None, typer.Option("--roi", metavar="NAME=R0:R1,C0:C1", help="A region. Give two or more.")
+]
 
 
 def _files(what: str) -> Any:
@@ -44,7 +49,7 @@ def _regions(options: list[str] | None) -> dict[str, str]:
 @app.command()
 def analyze(
     run: Annotated[
-        Path | None, typer.Argument(metavar="[RUN_FILE]", help="A file written by run or scan.")
+        Path | None, typer.Argument(metavar="[RUN_FILE]", help="A file written by run, scan or screen.")
     ] = None,
     low: Annotated[list[str] | None, _files("Sample images of the low bin.")] = None,
     high: Annotated[list[str] | None, _files("Sample images of the high bin.")] = None,
@@ -55,9 +60,7 @@ def analyze(
     linear: Annotated[
         bool, typer.Option("--linear", help="The images are attenuation: no flats, no logarithm.")
     ] = False,
-    roi: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=R0:R1,C0:C1", help="A region. Give two or more.")
-    ] = None,
+    roi: RegionsOption = None,
     contrast: Annotated[
         tuple[str, str] | None, typer.Option(metavar="NAME NAME", help="The two regions to compare.")
     ] = None,
@@ -108,6 +111,11 @@ def analyze(
         raise InputError(
             f"{run}: a run file takes no options for imported images; quote patterns with a * in them"
         )
+    elif px3ctl.open_run(run).procedure == "screen":
+        if contrast or reject is not None:
+            raise InputError(f"{run}: a screening keeps only mean frames, and takes --roi alone")
+        _analyze_screening(run, _regions(roi), out, as_json)
+        return
     else:
         result = px3ctl.analyze(run, **shared)
     data = (
@@ -116,6 +124,26 @@ def analyze(
         | ({"file": str(out / "analyze.h5")} if out else {})
     )
     present(data, str(result), result.warnings, out and out / "analyze.html", as_json)
+
+
+def _analyze_screening(run: Path, regions: dict[str, str], out: Path | None, as_json: bool) -> None:
+    if out is not None:
+        present_run(px3ctl.analyze_screening(run, out, regions=regions), as_json)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        result = px3ctl.analyze_screening(run, folder, regions=regions)
+        summary = result.summary
+        present(summary, result._as_text(), summary["warnings"], None, as_json)
+
+
+@app.command()
+def finish(
+    run: Annotated[Path, typer.Argument(metavar="RUN_FILE")],
+    roi: RegionsOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Add missing results and the report to a run file."""
+    present_run(px3ctl.finish(run, regions=_regions(roi)), as_json)
 
 
 @app.command()

@@ -39,6 +39,7 @@ TrafficOption = Annotated[
     Path | None, typer.Option("--log-traffic", metavar="FILE", help="Append all device traffic to this file.")
 ]
 
+_CTRL_C = "interrupted by Ctrl-C (SIGINT)"
 _live_bars: list[Bars] = []
 
 
@@ -64,6 +65,17 @@ def confirm_emission(summary: str, *, simulated: bool, yes: bool) -> None:
         raise InputError("this would emit X-rays and there is no terminal to ask at; add --yes")
     if not ask("Switch X-rays on?"):
         raise Cancelled("not confirmed; nothing was emitted")
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Report Ctrl-C with the notes that a procedure has added: on the beam, and on how to resume."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        error = Cancelled(_CTRL_C)
+        error.__notes__ = getattr(interrupt, "__notes__", [])
+        raise error from None
 
 
 @contextmanager
@@ -125,6 +137,12 @@ class _Warnings(logging.Handler):
         print(f"{record.levelname.lower()}: {record.getMessage()}", file=sys.stderr)
 
 
+def _one_line(error: Px3Error) -> str:
+    message = " ".join(str(error).splitlines())
+    notes = getattr(error, "__notes__", [])
+    return " ".join([message.rstrip(".") + ".", *notes]) if notes else message
+
+
 def run_app(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit code."""
     handler = _Warnings(logging.WARNING)
@@ -138,10 +156,10 @@ def run_app(arguments: Sequence[str] | None = None) -> int:
         app(args=arguments, prog_name="px3ctl")
     except SystemExit as stop:
         if stop.code == Cancelled.exit_code:
-            print("error: interrupted by Ctrl-C (SIGINT)", file=sys.stderr)
+            print(f"error: {_CTRL_C}", file=sys.stderr)
         return int(stop.code or 0)
     except Px3Error as error:
-        print(f"error: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        print(f"error: {_one_line(error)}", file=sys.stderr)
         return error.exit_code
     finally:
         for logger in loggers:

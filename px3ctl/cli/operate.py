@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -18,8 +18,8 @@ from px3ctl.errors import DeviceError
 
 if TYPE_CHECKING:
     from px3ctl.config.instrument import InstrumentConfig
-    from px3ctl.hal import SourceStatus
-    from px3ctl.procedures.operate import Programme
+    from px3ctl.hal import Check, SourceStatus
+    from px3ctl.procedures.operate.source import Programme
 
 
 def _show(config: InstrumentConfig, data: Mapping[str, object], lines: list[str], as_json: bool) -> None:
@@ -30,9 +30,27 @@ def _show(config: InstrumentConfig, data: Mapping[str, object], lines: list[str]
     common.show({**heading, **data}, "\n".join([config.name + label, *lines]), as_json)
 
 
-def _show_source(config: InstrumentConfig, done: str, status: SourceStatus, as_json: bool) -> None:
-    data = {"state": status.state.value, "detail": status.detail, "emitting": status.state.emits}
-    _show(config, data, [done, f"Source: {status}"], as_json)
+def _show_source(
+    config: InstrumentConfig, done: str, status: SourceStatus, as_json: bool, verdict: Sequence[Check] = ()
+) -> None:
+    data: dict[str, object] = {
+        "state": status.state.value,
+        "detail": status.detail,
+        "emitting": status.state.emits,
+    }
+    if verdict:
+        data |= {"ok": True, "verdict": [asdict(check) for check in verdict]}
+    lines = _check_lines([("source", check) for check in verdict])
+    _show(config, data, [done, *lines, f"Source: {status}"], as_json)
+
+
+def _check_lines(checks: list[tuple[str, Check]]) -> list[str]:
+    lines = []
+    for role, check in checks:
+        lines.append(f"{'ok' if check.ok else 'FAIL':5}{role:9}{check.name:15}{check.detail}")
+        if check.remedy:
+            lines.append(f"{'':29}-> {check.remedy}")
+    return lines
 
 
 @app.command()
@@ -40,20 +58,15 @@ def doctor(
     instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
 ) -> None:
     """Check an instrument without emitting or moving."""
-    from px3ctl.procedures import operate
+    from px3ctl.procedures.operate import inspect
 
     config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
-        report = operate.doctor(config)
+        report = inspect.doctor(config)
     checks = [(role, check) for role, found in report.items() for check in found]
-    lines = []
-    for role, check in checks:
-        lines.append(f"{'ok' if check.ok else 'FAIL':5}{role:9}{check.name:15}{check.detail}")
-        if check.remedy:
-            lines.append(f"{'':29}-> {check.remedy}")
     failed = [f"{role} {check.name}" for role, check in checks if not check.ok]
     data = {"ok": not failed, "checks": [{"device": role, **asdict(check)} for role, check in checks]}
-    _show(config, data, lines, as_json)
+    _show(config, data, _check_lines(checks), as_json)
     if failed:
         raise DeviceError(f"the instrument is not ready: {', '.join(failed)}")
 
@@ -63,11 +76,11 @@ def status(
     instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
 ) -> None:
     """Show what the source, detector and stage report."""
-    from px3ctl.procedures import operate
+    from px3ctl.procedures.operate import inspect
 
     config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
-        report = operate.status(config)
+        report = inspect.status(config)
     lines = [
         f"{role:9}{name:18}{_words(value)}"
         for role, readings in report.items()
@@ -111,7 +124,8 @@ def _run_programme(
     programme: Programme, duration: str, instrument: str, yes: bool, as_json: bool, traffic: Path | None
 ) -> None:
     from px3ctl.acquisition.monitor import Monitor
-    from px3ctl.procedures import operate
+    from px3ctl.hal.source import SelfTestFailed
+    from px3ctl.procedures.operate import source
 
     config = px3ctl.load_instrument(instrument)
 
@@ -121,9 +135,14 @@ def _run_programme(
         summary = f"The {programme} of {config.name} emits {rays} for {duration}. Ctrl-C stops it."
         common.confirm_emission(summary, simulated=simulated, yes=yes)
 
-    with common.traffic_log(traffic), common.progress_bars() as progress:
-        result = operate.run_programme(config, programme, confirm, Monitor(progress))
-    _show_source(config, f"The {programme} is complete.", result, as_json)
+    try:
+        with common.interruptible(), common.traffic_log(traffic), common.progress_bars() as progress:
+            result, verdict = source.run_programme(config, programme, confirm, Monitor(progress))
+    except SelfTestFailed as failure:
+        data = {"ok": False, "verdict": [asdict(check) for check in failure.verdict]}
+        _show(config, data, _check_lines([("source", check) for check in failure.verdict]), as_json)
+        raise
+    _show_source(config, f"The {programme} is complete.", result, as_json, verdict)
 
 
 @app.command("reset-overload")
@@ -131,11 +150,11 @@ def reset_overload(
     instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
 ) -> None:
     """Clear the source's overload protection."""
-    from px3ctl.procedures import operate
+    from px3ctl.procedures.operate import source
 
     config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
-        result = operate.reset_overload(config)
+        result = source.reset_overload(config)
     _show_source(config, "The overload is cleared. Wait some minutes before emitting.", result, as_json)
 
 
@@ -144,11 +163,12 @@ def beam_off(
     instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
 ) -> None:
     """Switch X-rays off, and confirm it."""
-    from px3ctl.procedures import operate
+    from px3ctl.config.source_only import load_source_only
+    from px3ctl.procedures.operate import source
 
-    config = px3ctl.load_instrument(instrument)
+    config = load_source_only(instrument)
     with common.traffic_log(traffic):
-        result = operate.beam_off(config)
+        result = source.beam_off(config)
     _show_source(config, "X-rays are off.", result, as_json)
 
 
@@ -169,11 +189,12 @@ def simulate(
     """
     from contextlib import suppress
 
-    from px3ctl.acquisition.signals import termination_raises
     from px3ctl.config.experiment import load_experiment
     from px3ctl.errors import Cancelled
     from px3ctl.hal import Context
-    from px3ctl.procedures import operate
+    from px3ctl.procedures.operate.simulate import simulate as served
+    from px3ctl.signals import termination_raises
+    from px3ctl.storage.toml import to_toml
 
     context = Context(
         px3ctl.load_instrument(instrument),
@@ -181,9 +202,9 @@ def simulate(
         seed=seed,
     )
     # A signal is the normal way to end this command.
-    with suppress(KeyboardInterrupt, Cancelled), termination_raises(), operate.simulate(context) as keys:
+    with suppress(KeyboardInterrupt, Cancelled), termination_raises(), served(context) as keys:
         print(
-            f"# Simulated devices, for as long as `px3ctl simulate` runs.\n{operate.to_toml(keys)}",
+            f"# Simulated devices, for as long as `px3ctl simulate` runs.\n{to_toml(keys)}",
             flush=True,
         )
         print("Serving on loopback. Ctrl-C stops it.", file=sys.stderr, flush=True)

@@ -5,11 +5,14 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from px3ctl.cli.common import show
+
+if TYPE_CHECKING:
+    from px3ctl import Run
 
 log = logging.getLogger(__name__)
 
@@ -31,3 +34,13 @@ def present(
     if report is not None:
         data, summary = data | {"report": str(report)}, f"{summary}\n\nReport: {report}"
     show(data, summary, as_json)
+
+
+def present_run(run: Run, as_json: bool) -> None:
+    data = run.summary | {"file": str(run.file)}
+    summary = str(run)
+    if run.procedure == "calibrate":
+        calibration_file = run.file.with_name("calibration.json")
+        data["calibration_file"] = str(calibration_file)
+        summary += f"\n\nUse it with --calibration {calibration_file}, or name it in the instrument file."
+    present(data, summary, data["warnings"], run.report if run.report.exists() else None, as_json)

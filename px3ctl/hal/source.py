@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 from px3ctl.config.settings import SourceSettings
 from px3ctl.errors import BeamError, DeviceError
-from px3ctl.hal.device import Context, Device
+from px3ctl.hal.device import Check, Context, Device
+from px3ctl.signals import refuse_if_terminated
 
 _POLL_S = 0.025
 
@@ -41,8 +42,24 @@ class SourceStatus:
         return f"{self.state.value}: {self.detail}" if self.detail else self.state.value
 
 
+class Lapsed(BeamError):
+    """The beam was ended because the procedure did not come back in time. The source is not at fault."""
+
+
+class SelfTestFailed(DeviceError):
+    """The self-test ran to its end and found a fault."""
+
+    def __init__(self, verdict: list[Check]) -> None:
+        failures = [f"{check.name} {check.detail}" for check in verdict if not check.ok]
+        super().__init__(f"the source failed its self-test: {', '.join(failures)}; do not use it")
+        self.verdict = verdict
+
+
 class XraySource(Device, ABC):
-    """Public methods validate, then call the small hooks that a driver implements."""
+    """Public methods validate, then call the small hooks that a driver implements.
+
+    `_switch_off` and `status` may be called from another thread at any time.
+    """
 
     role = "source"
 
@@ -103,6 +120,7 @@ class XraySource(Device, ABC):
 
     def beam_on(self) -> None:
         """Start emitting. Never warms up, and never uses presets that it did not set itself."""
+        refuse_if_terminated()
         if self._target is None:
             raise BeamError("set the voltage and current before switching the beam on")
         if self.status().state is SourceState.EMITTING:
@@ -120,6 +138,15 @@ class XraySource(Device, ABC):
         status = self.status()
         if status.state.emits:
             raise BeamError(f"THE SOURCE IS STILL EMITTING ({status}); switch it off at the unit")
+
+    def connect_and_stop(self) -> None:
+        """Connect only to stop any emission, as early as the line allows, and confirm it."""
+        self.connect()
+        self.beam_off()
+
+    def missed_fault(self) -> DeviceError | None:
+        """After `beam_off`, and once: a fault that had ended the beam and that nobody was told of."""
+        return None
 
     def wait_settled(self) -> SourceStatus:
         """Wait until the output has reached the presets."""
@@ -155,8 +182,8 @@ class XraySource(Device, ABC):
         """Run the warm-up to its end, reporting the share done. EMITS X-RAYS."""
         raise DeviceError("this source has no warm-up")
 
-    def self_test(self, progress: Callable[[float], None]) -> None:
-        """Run the self-test to its end, reporting the share done. EMITS X-RAYS."""
+    def self_test(self, progress: Callable[[float], None]) -> list[Check] | None:
+        """Run the self-test to its end, reporting the share done, and return its verdict. EMITS X-RAYS."""
         raise DeviceError("this source has no self-test")
 
     def reset_overload(self) -> None:

@@ -10,7 +10,10 @@ from px3ctl.hal.device import Context, Device
 
 
 class SampleStage(Device, ABC):
-    """Moves the sample into and out of the beam, and may rotate it. Moves block until they end."""
+    """Moves the sample into and out of the beam, and may rotate it. Moves block until they end.
+
+    `stop`, `sample_in` and `angle_deg` may be called from another thread during a move.
+    """
 
     role = "stage"
     needs_beam_off = False
@@ -40,6 +43,9 @@ class SampleStage(Device, ABC):
 
     def _rotate(self, angle_deg: float) -> None:
         raise MotionError("this stage cannot rotate")
+
+    def stop(self) -> None:
+        """Stop all motion now. The move in progress then raises MotionError."""
 
     def readings(self) -> dict[str, object]:
         sample = {True: "in", False: "out", None: "unknown"}[self.sample_in()]

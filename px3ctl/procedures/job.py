@@ -1,195 +1,215 @@
-"""What every recorded procedure does around its acquisition: check, ask, connect, record, resume."""
+"""What every recorded procedure does around its steps: check, ask, connect, record, resume, analyse."""
 
 from __future__ import annotations
 
-import json
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import asdict, replace
 
-from px3ctl.acquisition.monitor import Monitor
-from px3ctl.acquisition.session import Session, Shot, Sink
-from px3ctl.config.experiment import Experiment, check_regions
-from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.acquisition.executor import Overflow
+from px3ctl.acquisition.session import Session
+from px3ctl.config.experiment import check_regions
 from px3ctl.config.settings import Settings
-from px3ctl.errors import Cancelled, InputError
+from px3ctl.errors import Cancelled, InputError, Px3Error, StorageError
 from px3ctl.hal import Context, build_instrument
-from px3ctl.planning.optimizer import find_optimum
-from px3ctl.planning.plan import Optimum
-from px3ctl.storage.layout import POINT_SETTINGS, Header
-from px3ctl.storage.output import check_output, describe_size, describe_time, to_json
-from px3ctl.storage.recorder import Recorder, recording
+from px3ctl.procedures.procedure import Job, Procedure
+from px3ctl.procedures.resume import open_stored, resumption
+from px3ctl.signals import refuse_if_terminated
+from px3ctl.storage import layout
+from px3ctl.storage.creation import create, recreate, sole_writer
+from px3ctl.storage.output import check_output, describe_size, describe_time
+from px3ctl.storage.recorder import Recorder, describe_error
 from px3ctl.storage.runfile import RunFile
 
 log = logging.getLogger(__name__)
 
 MAX_FRAMES_IN_FILE = 1_000_000
-# None changes what the stored points mean: regions apply afterwards, and a port may be renumbered.
-_FREE_ON_RESUME = ("experiment.analysis.region", "instrument.source.options", "instrument.name")
 
 
-@dataclass(frozen=True)
-class Cost:
-    what: str
-    beam_time_s: float
-    other_time_s: float
-    size: int
+def carry_out(kind: type[Procedure], job: Job) -> None:
+    """Take what the job's file still lacks, and add the results."""
+    refuse_if_terminated()
+    _check(kind, job)
+    procedure = _resumed(kind, job) if job.resume else _planned(kind, job)
+    if procedure is None:
+        log.warning("%s is complete; there is nothing to resume", job.file)
+        return
+    if _first_settings(procedure) is not None:
+        _ask_consent(procedure)
+    with ExitStack() as locks:
+        if job.resume:
+            # What was read before the question may be out of date.
+            locks.enter_context(sole_writer(job.file))
+            procedure = _resumed(kind, job)
+            if procedure is None:
+                raise Cancelled(f"{job.file}: another px3ctl has finished it meanwhile; nothing was emitted")
+        if (first := _first_settings(procedure)) is not None:
+            _acquire(procedure, first, locks)
+        _add_results(procedure)
 
 
-@dataclass(frozen=True)
-class Job:
-    procedure: str
-    experiment: Experiment
-    config: InstrumentConfig
-    out: Path
-    seed: int = 0
-    monitor: Monitor = Monitor()  # noqa: RUF009  (frozen)
-    confirm: Callable[[str], bool] | None = None
-    ask: Callable[[str], bool] | None = None
-    session: Session | None = None
-    """An open session to use in place of connecting."""
-    resume: bool = False
-
-    @property
-    def file(self) -> Path:
-        return self.out / f"{self.procedure}.h5"
-
-    @property
-    def frame_bytes(self) -> int:
-        return 4 * self.config.detector.rows * self.config.detector.columns
-
-    def plan(self, options: dict[str, Any] | None = None) -> Optimum:
-        """Check what can be checked without devices, and optimise. A resumed job keeps its first plan."""
-        experiment = self.experiment
-        if experiment.search.filter_choices:
+def finish(kind: type[Procedure], job: Job) -> None:
+    """Add the results to a file that has all its frames. No device is touched."""
+    _check_regions(job)
+    with sole_writer(job.file):
+        procedure = _resumed(kind, job)
+        if procedure is None:
+            return
+        if _first_settings(procedure) is not None:
             raise InputError(
-                f"{experiment.origin}: search.filter_choices: px3ctl cannot insert a filter; run `optimize`, "
-                "put its choice in the beam and list it under beam.filters"
+                f"{job.file}: frames are missing; repeat the command that began it, with --resume"
             )
-        check_regions(
-            experiment.analysis.regions,
-            self.config.detector.frame_shape,
-            f"{experiment.origin}: analysis.regions",
-        )
-        if self.resume:
-            return self._stored_plan(options or {})
-        hint = ", or add --resume" if self.procedure in ("screen", "scan") else ""
-        check_output(self.out, [f"{self.procedure}.{end}" for end in ("h5", "html", "csv")], hint=hint)
-        return find_optimum(
-            experiment, self.config, lambda done, total: self.monitor.report("voltages", done, total)
-        )
+        _add_results(procedure)
 
-    def nothing_to_resume(self) -> bool:
-        """Whether a resumed job's file is complete already, which is then said."""
-        complete = self.resume and RunFile(self.file).state == "complete"
-        if complete:
-            log.warning("%s is complete; there is nothing to resume", self.file)
-        return complete
 
-    @contextmanager
-    def acquiring(
-        self,
-        header: Header,
-        estimate: Cost,
-        first: Settings,
-        check: Callable[[Session], None] | None = None,
-        restarts_at: int = 0,
-    ) -> Iterator[tuple[Session, Recorder]]:
-        """Brief the operator, connect, apply `first` and open the file. The beam is off afterwards."""
-        if header.frames > MAX_FRAMES_IN_FILE:
-            raise InputError(
-                f"{self.experiment.origin}: {header.frames} frames exceed the limit of {MAX_FRAMES_IN_FILE}"
+def _check(kind: type[Procedure], job: Job) -> None:
+    """What can be checked without devices."""
+    if job.experiment.search.filter_choices:
+        raise InputError(
+            f"{job.experiment.origin}: search.filter_choices: px3ctl cannot insert a filter; run `optimize`, "
+            "put its choice in the beam and list it under beam.filters"
+        )
+    if job.session is not None and job.session.beam_is_requested:
+        raise InputError(f"`{kind.name}` switches the beam itself; call it outside `session.beam()`")
+    _check_regions(job)
+    kind.check_job(job)
+
+
+def _check_regions(job: Job) -> None:
+    experiment = job.experiment
+    origin = f"{experiment.origin}: analysis.regions"
+    check_regions(experiment.analysis.regions, job.config.detector.frame_shape, origin)
+
+
+def _planned(kind: type[Procedure], job: Job) -> Procedure:
+    folder = job.file.parent
+    check_output(folder, [job.file.name], hint=", or add --resume")
+    check_output(folder, [job.file.with_suffix(".html").name, *kind.other_files])
+    optimum = kind.plan(job)
+    return kind(kind.as_recorded(job), optimum, None)
+
+
+def _resumed(kind: type[Procedure], job: Job) -> Procedure | None:
+    """With the plan that the file began with. None if the file is complete."""
+    job = kind.as_recorded(job)
+    stored = open_stored(job, kind.name)
+    return None if stored.state == "complete" else kind(job, stored.optimum, stored)
+
+
+def _first_settings(procedure: Procedure) -> Settings | None:
+    if procedure.stored is not None and procedure.stored.state == "acquired":
+        return None
+    return procedure.first_settings()
+
+
+def _ask_consent(procedure: Procedure) -> None:
+    job = procedure.job
+    room = procedure.room()
+    if room.frames > MAX_FRAMES_IN_FILE:
+        raise InputError(
+            f"{job.experiment.origin}: {room.frames} frames exceed the limit of {MAX_FRAMES_IN_FILE}"
+        )
+    cost = procedure.cost()
+    # A resumed file is copied once, with room for its fresh flats.
+    kept_points = 4 * room.steps_kept if room.points else 0
+    check_output(job.file.parent, [], cost.size + (room.kept_slots.size + kept_points) * job.frame_bytes)
+    label = " (simulated)" if job.config.is_simulated else ""
+    lines = [f"{job.experiment.sample.name} on {job.config.name}{label}: {cost.what}"]
+    if filters := job.experiment.beam.filters:
+        lines.append(f"In the beam there must be: {', '.join(layer.label for layer in filters)}")
+    lines.append(
+        f"X-rays on for about {describe_time(cost.beam_time_s)}, "
+        f"{describe_time(cost.beam_time_s + cost.other_time_s)} in all; "
+        f"{describe_size(cost.size)} to {job.file}"
+    )
+    if job.confirm is not None and not job.confirm("\n".join(lines)):
+        raise Cancelled("not confirmed; nothing was emitted")
+
+
+def _acquire(procedure: Procedure, first: Settings, locks: ExitStack) -> None:
+    """The writer's lock of a new file joins `locks`, once the instrument has proved ready."""
+    job = procedure.job
+    with _connected(procedure) as session, session.executing(job.monitor) as executor:
+        procedure.check_instrument(session.instrument)
+        earlier_beam_s = session.beam_time_s
+        earlier_s = session.elapsed_s
+        session.instrument.source.require_ready()
+        session.apply(first)
+        if not job.resume:
+            locks.enter_context(sole_writer(job.file))
+        _lay_out(procedure)
+        with closing(Recorder(job.file)) as recorder, _telling_how_to_resume(procedure), recorder.acquiring():
+            recorder.clock = lambda: (session.beam_time_s - earlier_beam_s, session.elapsed_s - earlier_s)
+            bookings, keeper = procedure.begin(recorder)
+            executor.run(bookings, keeper)
+
+
+@contextmanager
+def _connected(procedure: Procedure) -> Iterator[Session]:
+    job = procedure.job
+    with ExitStack() as stack:
+        session = job.session
+        if session is None:
+            # A resumed simulation must not repeat the noise of its earlier parts.
+            part = 0 if procedure.stored is None else len(procedure.stored.resumptions) + 1
+            context = Context(
+                job.config, experiment=job.experiment, seed=job.seed + 2**32 * part, ask=job.ask
             )
-        check_output(self.out, [], estimate.size)
-        if self.confirm is not None and not self.confirm(self._briefing(estimate)):
-            raise Cancelled("not confirmed; nothing was emitted")
-        with ExitStack() as stack:
-            session = self.session
-            if session is None:
-                # A resumed simulation must not repeat the noise of its first part.
-                context = Context(
-                    self.config,
-                    experiment=self.experiment,
-                    seed=self.seed + 2**32 * restarts_at,
-                    ask=self.ask,
-                )
-                session = Session(stack.enter_context(build_instrument(context)))
-            elif session.beam_is_on:
-                raise InputError(
-                    f"`{self.procedure}` switches the beam itself; call it outside `session.beam()`"
-                )
-            stack.enter_context(session.watched(self.monitor))
-            if check is not None:
-                check(session)
-            start = session.beam_time_s, session.elapsed_s
-            session.instrument.source.require_ready()
-            session.apply(first)
-            recorder = stack.enter_context(recording(self.file, None if self.resume else header))
-            recorder.clock = lambda: (session.beam_time_s - start[0], session.elapsed_s - start[1])
-            with session.guard():
-                yield session, recorder
-
-    def _briefing(self, estimate: Cost) -> str:
-        filters = ", ".join(layer.label for layer in self.experiment.beam.filters)
-        label = " (simulated)" if self.config.is_simulated else ""
-        lines = [
-            f"{self.experiment.sample.name} on {self.config.name}{label}: {estimate.what}",
-            *([f"In the beam there must be: {filters}"] if filters else []),
-            f"X-rays on for about {describe_time(estimate.beam_time_s)}, "
-            f"{describe_time(estimate.beam_time_s + estimate.other_time_s)} in all; "
-            f"{describe_size(estimate.size)} to {self.file}",
-        ]
-        return "\n".join(lines)
-
-    def _stored_plan(self, options: dict[str, Any]) -> Optimum:
-        if not self.file.exists():
-            raise InputError(f"{self.file}: there is nothing to resume")
-        stored = RunFile(self.file)
-        if stored.experiment is None or stored.instrument is None or stored.optimum is None:
-            raise InputError(f"{self.file}: not a {self.procedure} file")
-        before, now = (
-            json.loads(
-                to_json({"experiment": experiment.model_dump(), "instrument": config.model_dump(), **extra})
-            )
-            for experiment, config, extra in (
-                (stored.experiment, stored.instrument, stored.options),
-                (self.experiment, self.config, options),
-            )
-        )
-        for key, old, new in _differences(before, now):
-            if not key.startswith(_FREE_ON_RESUME):
-                raise InputError(f"{self.file}: cannot resume: {key} was {old!s:.60} and is now {new!s:.60}")
-        return stored.optimum
+            session = Session(stack.enter_context(build_instrument(context)))
+        if job.on_frame is not None:
+            stack.enter_context(session.subscribe(job.on_frame))
+        with session.guard():
+            yield session
 
 
-def _differences(old: Any, new: Any, key: str = "") -> Iterator[tuple[str, Any, Any]]:
-    if isinstance(old, dict) and isinstance(new, dict):
-        for name in {**old, **new}:
-            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
-    elif old != new:
-        yield key, old, new
+@contextmanager
+def _telling_how_to_resume(procedure: Procedure) -> Iterator[None]:
+    job = procedure.job
+    try:
+        yield
+    except BaseException as error:
+        if not isinstance(error, Overflow) and procedure.can_resume:
+            error.add_note(f"What was taken is kept in {job.file}; to go on, repeat this with --resume.")
+        raise
 
 
-def store(recorder: Recorder, kind: str, step: int, first_slot: int) -> Sink:
-    """A sink that writes frames to consecutive slots."""
-    slot = first_slot
+def _lay_out(procedure: Procedure) -> None:
+    job = procedure.job
+    stored = procedure.stored
+    room = procedure.room()
+    header = layout.Header(
+        procedure=procedure.name,
+        experiment=job.experiment,
+        config=job.config,
+        optimum=procedure.optimum,
+        seed=job.seed,
+        options=job.options,
+        frames=room.frames,
+        points=room.points,
+    )
+    if stored is None:
+        create(job.file, header)
+        return
+    resumptions = (*stored.resumptions, resumption(stored, job, room))
+    header = replace(header, seed=stored.seed, started=stored.started, resumptions=resumptions)
+    recreate(stored, header, room.kept_slots)
 
-    def write(shot: Shot) -> None:
-        nonlocal slot
-        settings = {name: getattr(shot.settings, name) for name in POINT_SETTINGS}
-        recorder.write_frame(
-            slot,
-            shot.counts,
-            kind,
-            step=step,
-            unique_id=shot.unique_id,
-            angle_deg=shot.angle_deg,
-            good=shot.good,
-            **settings,
-        )
-        slot += 1
 
-    return write
+def _add_results(procedure: Procedure) -> None:
+    job = procedure.job
+    run = RunFile(job.file)
+    with closing(Recorder(job.file)) as recorder:
+        try:
+            summary, arrays = procedure.results(run)
+            summary |= run.times | {"simulated": run.simulated}
+            summary["resumptions"] = [asdict(entry) for entry in run.resumptions]
+            recorder.finish(summary, arrays, job.experiment)
+        except BaseException as error:
+            with suppress(StorageError):
+                recorder.write_state("acquired", f"no results: {describe_error(error)}")
+            advice = f"All frames are kept; `px3ctl finish {job.file}` adds the results."
+            if isinstance(error, Exception) and not isinstance(error, Px3Error):
+                raise StorageError(f"{job.file}: the analysis failed: {error!r}. {advice}") from error
+            error.add_note(advice)
+            raise

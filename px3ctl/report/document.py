@@ -24,6 +24,7 @@ _TITLES = {
     "scan": "Scan",
     "screen": "Screening",
     "calibrate": "Calibration",
+    "sequence": "Sequence",
     "analyze": "Analysis",
 }
 
@@ -67,11 +68,11 @@ def run_html(run: RunFile, *, page: bool = True) -> str:
     sections = [Chapter("", facts=facts, tables=tables)]
     if "analysis" in summary:
         sections += image_sections(summary["analysis"], run.images, run.arrays().get("density_g_cm2"))
-        if run.optimum and experiment:
+        if run.optimum and experiment and run.procedure != "sequence":
             sections += optimum_sections(run.optimum, experiment)
     elif "calibration" in summary:
         sections += calibration_sections(Calibration.model_validate(summary["calibration"]))
-    elif summary and experiment:
+    elif summary and experiment and run.procedure == "screen":
         sections += ScreeningReport(run, experiment).sections()
     record = [
         ("File", f"{run.file.name}, format version {run.format_version}, started {run.started}"),
@@ -86,6 +87,7 @@ def run_html(run: RunFile, *, page: bool = True) -> str:
             if "actual" in summary
             else []
         ),
+        *text.resumption_facts(run),
         ("Versions", ", ".join(f"{name} {version}" for name, version in run.versions.items())),
     ]
     sections.append(Chapter("Record", facts=record))
@@ -99,7 +101,10 @@ def run_html(run: RunFile, *, page: bool = True) -> str:
 
 
 def write_report(run: RunFile) -> None:
-    """The HTML report beside the run file, and for a screening the CSV."""
-    write_text(run.file.with_suffix(".html"), run_html(run))
-    if run.procedure == "screen" and run.experiment:
-        ScreeningReport(run, run.experiment).write_csv(run.file.with_suffix(".csv"))
+    """The HTML report beside the run file, and for a screening the CSV, where they are missing."""
+    table = run.file.with_suffix(".csv")
+    if run.procedure == "screen" and run.experiment and not table.exists():
+        ScreeningReport(run, run.experiment).write_csv(table)
+    page = run.file.with_suffix(".html")
+    if not page.exists():
+        write_text(page, run_html(run))

@@ -114,14 +114,14 @@ class ScreeningReport:
         span = max(float(np.percentile(finite, 98)), 0.1) if finite.size else 1.0
         panels = [
             MapPanel(
-                f"{name[:16]}: bin {counter + 1} {statistic}",
+                f"{name[:16]}: {bin_name} bin {statistic}",
                 ratio[kind, row, counter],
                 limits=(1 - span, 1 + span),
                 is_ratio=True,
             )
             for row, name in enumerate(self._summary["materials"][:_MAX_PAIRS])
             for kind, statistic in enumerate(("mean", "sigma"))
-            for counter in range(2)
+            for counter, bin_name in enumerate(("low", "high"))
         ]
         return map_figure(panels, self._thresholds, self._experiment.sample.k_edges(0, MAX_KEV), 4)
 

@@ -191,6 +191,21 @@ def calibration_table(calibration: dict[str, Any]) -> Table:
     return Table(["Parameter", "Value"], rows)
 
 
+def resumption_facts(run: RunFile) -> Facts:
+    facts = []
+    unit = "points" if run.procedure in ("screen", "calibrate") else "steps"
+    for entry in run.resumptions:
+        parts = [f"{entry.time}, keeping {entry.steps_kept} {unit}", f"it had been {entry.after}"]
+        if entry.fresh_flat_steps:
+            parts.append(f"fresh flats are step {', '.join(map(str, entry.fresh_flat_steps))}")
+        facts.append(("Resumed", "; ".join([*parts, *entry.changes])))
+    if changes := run.summary.get("fresh_flat_changes"):
+        facts.append(
+            ("Fresh flats", ", ".join(f"{change:+.1%}" for change in changes) + " against the first")
+        )
+    return facts
+
+
 def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
     """The headline of any run file."""
     summary = run.summary
@@ -225,8 +240,13 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
             ]
         if "projections" in summary:
             facts.append(("Projections", f"{summary['projections']}; the CNR is that of the first"))
-        facts += analysis_facts(summary["analysis"])
-        tables.append(cnr_table(summary["analysis"], summary.get("predicted_by_modality")))
+        if "frames" in summary:
+            facts.append(("Frames", ", ".join(f"{n} {kind}" for kind, n in summary["frames"].items() if n)))
+        if "analysis" in summary:
+            facts += analysis_facts(summary["analysis"])
+            tables.append(cnr_table(summary["analysis"], summary.get("predicted_by_modality")))
+    if run.resumptions:
+        facts.append(("Resumed", ", ".join(entry.time for entry in run.resumptions)))
     if "beam_time_s" in summary:
         # Only the virtual clock is free of the time that simulating takes.
         dry = run.instrument and run.instrument.simulator and run.instrument.simulator.driver == "sim"

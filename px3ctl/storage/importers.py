@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from px3ctl import pixirad
 from px3ctl.errors import InputError
 from px3ctl.storage import layout
-from px3ctl.storage.runfile import open_hdf5
+from px3ctl.storage.hdf5 import open_hdf5
 
 log = logging.getLogger(__name__)
 

@@ -1,10 +1,10 @@
-"""Version 1 of the run-file format. docs/results.md describes it."""
+"""The run-file format. docs/results.md describes it."""
 
 from __future__ import annotations
 
 import importlib.metadata
 import platform
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from typing import Any
 
@@ -13,14 +13,17 @@ from numpy.typing import NDArray
 
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.settings import FOCI
+from px3ctl.pixirad import COUNT_MODES
 from px3ctl.planning.plan import Optimum
 from px3ctl.storage.output import to_json
 from px3ctl.storage.slots import reserve
 
 FORMAT = "px3ctl-run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+READABLE_VERSIONS = (1, 2)
 
-KINDS = ("empty", "test", "flat", "sample")
+KINDS = ("empty", "test", "flat", "sample", "dark")
 DATA = "entry/instrument/detector/data"
 STATUS = {"state": "S16", "error": "S2048", "beam_time_s": "<f8", "duration_s": "<f8"}
 COLUMNS = {
@@ -33,9 +36,16 @@ COLUMNS = {
     "exposure_s": ("<f8", "s"),
     "low_kev": ("<f8", "keV"),
     "high_kev": ("<f8", "keV"),
+    "focus": ("u1", ""),
+    "count_mode": ("u1", ""),
+    "unix_time_s": ("<f8", "s"),
     "good": ("u1", ""),
-    "kind": ("u1", ""),  # written last: it marks the slot as filled
+    "kind": ("u1", ""),
 }
+MARKS = ("good", "kind")
+"""The columns that vouch for a frame, in the order of writing. A slot is empty until it has a kind."""
+CODES: dict[str, tuple[str, ...]] = {"kind": KINDS, "focus": FOCI, "count_mode": COUNT_MODES}
+"""The columns that hold an index into these names."""
 POINT_SETTINGS = ("voltage_kv", "current_ua", "exposure_s", "low_kev", "high_kev")
 POINT_ITEMS = (
     "flat",
@@ -47,10 +57,35 @@ POINT_ITEMS = (
     "gamma",
     "screened",
     "done",
-    "mask",
 )
+"""What /entry/points holds of each point."""
 
 Arrays = dict[str, NDArray[Any]]
+
+
+def encode(row: dict[str, Any]) -> dict[str, Any]:
+    """A row of the frames' table as it is stored."""
+    return {name: CODES[name].index(value) if name in CODES else value for name, value in row.items()}
+
+
+def now() -> str:
+    return datetime.now().astimezone().isoformat(timespec="seconds")
+
+
+@dataclass(frozen=True)
+class Resumption:
+    """One entry of /entry/px3ctl/resumptions."""
+
+    time: str
+    after: str
+    """The state that the file was in, with its error."""
+    steps_kept: int
+    fresh_flat_steps: list[int]
+    """The numbers of the steps that were added for fresh flats."""
+    changes: list[str]
+    """The keys that differ from before, with both values."""
+    px3ctl: str
+    """The version that resumed."""
 
 
 @dataclass(frozen=True)
@@ -63,14 +98,16 @@ class Header:
     options: dict[str, Any] | None = None
     frames: int = 0
     points: int = 0
+    started: str = field(default_factory=now)
+    resumptions: tuple[Resumption, ...] = ()
 
 
 def nx_group(parent: h5py.Group, name: str, nx_class: str, **fields: Any) -> h5py.Group:
     """A NeXus group. A field is a value, or a value and its units."""
     group = parent.create_group(name)
     group.attrs["NX_class"] = nx_class
-    for key, field in fields.items():
-        value, units = field if isinstance(field, tuple) else (field, None)
+    for key, given in fields.items():
+        value, units = given if isinstance(given, tuple) else (given, None)
         group[key] = value
         if units:
             group[key].attrs["units"] = units
@@ -85,8 +122,7 @@ def write_header(file: h5py.File, header: Header) -> None:
     }
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, default="entry", creator="px3ctl")
     title = experiment.sample.name if experiment else "imported images"
-    started = datetime.now().astimezone().isoformat(timespec="seconds")
-    entry = nx_group(file, "entry", "NXentry", title=title, start_time=started, program_name="px3ctl")
+    entry = nx_group(file, "entry", "NXentry", title=title, start_time=header.started, program_name="px3ctl")
     nx_group(entry, "sample", "NXsample").create_dataset("name", data=title)
     record = nx_group(
         entry,
@@ -100,6 +136,7 @@ def write_header(file: h5py.File, header: Header) -> None:
         experiment=to_json(experiment and experiment.model_dump()),
         instrument=to_json(config and config.model_dump()),
         optimum=to_json(optimum and optimum.to_dict()),
+        resumptions=to_json([asdict(resumption) for resumption in header.resumptions]),
     )
     for name, dtype in STATUS.items():
         reserve(record, name, (), dtype)
@@ -145,7 +182,8 @@ def _reserve_acquisition(entry: h5py.Group, config: InstrumentConfig, header: He
     frames = nx_group(entry, "frames", "NXcollection")
     for name, (dtype, units) in COLUMNS.items():
         reserve(frames, name, (header.frames,), dtype, units)
-    frames["kind"].attrs["meaning"] = ", ".join(f"{code} {kind}" for code, kind in enumerate(KINDS))
+    for name, meanings in CODES.items():
+        frames[name].attrs["meaning"] = ", ".join(f"{code} {word}" for code, word in enumerate(meanings))
     data = reserve(detector, "data", (header.frames, *spec.frame_shape), "<u2", "counts")
     data.attrs.update(interpretation="image", target=data.name)
     if header.frames:
@@ -164,12 +202,11 @@ def _reserve_acquisition(entry: h5py.Group, config: InstrumentConfig, header: He
         reserve(points, "mask", (1, spec.rows, spec.columns), "u1")
         for name in ("flat", "sample"):
             reserve(points, name, (n, *spec.frame_shape), "<f4", "counts")
+        reserve(points, "fresh_flat", (len(header.resumptions), *spec.frame_shape), "<f4", "counts")
 
 
-def write_results(file: h5py.File, summary: dict[str, Any], arrays: Arrays) -> None:
-    results = file["entry/results"]
-    for name in [name for name in results if name != "program"]:  # left by an analysis that was cut short
-        del results[name]
+def write_results(root: h5py.Group, summary: dict[str, Any], arrays: Arrays) -> None:
+    results = nx_group(root["entry"], "results", "NXprocess", program="px3ctl")
     _write_arrays(results, arrays)
     results["summary"] = to_json(summary)
 
@@ -179,7 +216,8 @@ def _write_arrays(group: h5py.Group, arrays: Arrays) -> None:
         packed = (
             {"compression": "gzip", "compression_opts": 1, "shuffle": True} if array.size > 10_000 else {}
         )
-        parent = group.create_dataset(name, data=array, **packed).parent
+        group.create_dataset(name, data=array, **packed)
+        parent = group[name.rpartition("/")[0] or "."]
         if "NX_class" not in parent.attrs:
             is_image = name.startswith("images/")
             parent.attrs.update(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import errno
 import json
 import math
 import os
@@ -64,13 +65,27 @@ def whole_file(path: Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield partial
+            _sync(partial, os.O_RDWR)
             partial.replace(path)
+            if os.name == "posix":
+                _sync(path.parent, os.O_RDONLY)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise StorageError(
             f"{path}: cannot be written: {os.strerror(error.errno) if error.errno else error}"
         ) from error
+
+
+def _sync(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # as from a file system that cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)
 
 
 def write_text(path: Path, text: str) -> None:

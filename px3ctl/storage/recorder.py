@@ -1,132 +1,144 @@
-"""Writing a run file as the acquisition goes."""
+"""Writing a run file as the acquisition goes. Data reach the disk before the marks that vouch for them."""
 
 from __future__ import annotations
 
+import shutil
+import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import filelock
 import h5py
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from px3ctl.errors import BusyError, Cancelled, StorageError
+from px3ctl.config.experiment import Experiment
+from px3ctl.errors import Cancelled, StorageError
 from px3ctl.storage import layout
-from px3ctl.storage.layout import Arrays, Header
-from px3ctl.storage.output import check_output, whole_file
+from px3ctl.storage.layout import Arrays
+from px3ctl.storage.output import check_output, to_json, whole_file
+from px3ctl.storage.revise import revise
 from px3ctl.storage.slots import Slots
 
-_TIMES = "beam_time_s", "duration_s"
-_SLOTS = [
-    layout.DATA,
-    *(f"entry/px3ctl/{name}" for name in layout.STATUS),
-    *(f"entry/frames/{name}" for name in layout.COLUMNS),
-    *(f"entry/points/{name}" for name in layout.POINT_ITEMS),
-]
+_TIMES = ("beam_time_s", "duration_s")
 
 
 class Recorder:
+    """Needs the writer's lock, for as long as it is open."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.slots = Slots(path, _SLOTS)
+        self.slots = Slots(path, writable=True)
         self.clock: Callable[[], tuple[float, float]] = lambda: (0.0, 0.0)
         """Beam time and duration of this acquisition so far. A resumed one adds them to the earlier."""
         self._earlier = [float(self.slots.get(f"entry/px3ctl/{name}", 0)) for name in _TIMES]
+        self._marks: list[tuple[str, int, ArrayLike]] = []
 
-    def write_times(self) -> dict[str, float]:
-        times = {name: old + new for name, old, new in zip(_TIMES, self._earlier, self.clock(), strict=True)}
-        for name, value in times.items():
-            self.slots.put(f"entry/px3ctl/{name}", 0, value)
-        return times
+    def close(self) -> None:
+        self.slots.close()
 
-    def stop_clock(self) -> dict[str, float]:
-        """Fix the times at the end of the acquisition, so that the analysis does not add to them."""
-        final = self.clock()
-        self.clock = lambda: final
-        return self.write_times()
-
-    def write_frame(self, slot: int, counts: NDArray[np.uint16], kind: str, **columns: float) -> None:
-        columns |= {"kind": layout.KINDS.index(kind), "time_s": self.write_times()["duration_s"]}
+    def write_frame(self, slot: int, counts: NDArray[np.uint16], **columns: Any) -> None:
+        """Store a frame with its row of the table. The slot stays empty until the next commit."""
+        columns["time_s"] = self._times()["duration_s"]
+        columns["unix_time_s"] = time.time()
+        row = layout.encode(columns)
         self.slots.put(layout.DATA, slot, counts)
         for name in layout.COLUMNS:
-            self.slots.put(f"entry/frames/{name}", slot, columns[name])
+            if name not in layout.MARKS:
+                self.slots.put(f"entry/frames/{name}", slot, row[name])
+        for name in layout.MARKS:
+            self.mark(f"entry/frames/{name}", slot, row[name])
 
-    def clear_frames(self, slots: range) -> None:
-        for slot in slots:
-            self.slots.put("entry/frames/kind", slot, 0)
+    def mark(self, name: str, index: int, value: ArrayLike) -> None:
+        """Write a value at the next commit, once all that was written before is on the disk."""
+        self._marks.append((name, index, value))
+
+    def commit(self) -> None:
+        marks = self._marks
+        self._marks = []  # after a failed sync, a second may succeed with the data lost
+        if marks:
+            self.slots.sync()
+            for name, index, value in marks:
+                self.slots.put(name, index, value)
+            self._write_times()
 
     def write_state(self, state: str, error: str = "") -> None:
-        self.write_times()
+        self._write_times()
         self.slots.put("entry/px3ctl/error", 0, error.encode(errors="replace"))
+        self.slots.sync()
         self.slots.put("entry/px3ctl/state", 0, state.encode())
-
-    def finish(self, summary: dict[str, Any], arrays: Arrays) -> None:
-        """Add the results. They count only once the state says complete."""
-        self.slots.sync()
-        # The HDF5 library cannot recover from a full disk, so it is never given one.
-        check_output(self.path.parent, [], sum(array.nbytes for array in arrays.values()) + 2**20)
-        try:
-            # Without locking, since a viewer that has the file open must not cost the results.
-            with h5py.File(self.path, "r+", locking=False) as file:
-                layout.write_results(file, summary, arrays)
-        except OSError as error:
-            raise StorageError(
-                f"{self.path}: the frames are kept, but results cannot be added: {error}"
-            ) from error
-        self.write_state("complete")
         self.slots.sync()
 
-
-@contextmanager
-def recording(path: Path, header: Header | None) -> Iterator[Recorder]:
-    """Create a run file, or without a header reopen one. An exception is noted in it and passed on."""
-    with _sole_writer(path):
-        if header is None:
-            _check_reopening(path)
-        else:
-            check_output(path.parent, [path.name])
-            with whole_file(path) as partial, h5py.File(partial, "w") as file:
-                layout.write_header(file, header)
-        recorder = Recorder(path)
+    @contextmanager
+    def acquiring(self) -> Iterator[None]:
+        """Note in the file how the block ends."""
         try:
-            recorder.write_state("acquiring")
-            yield recorder
+            yield
         except BaseException as error:
-            stopped = isinstance(error, Cancelled | KeyboardInterrupt)
+            state = "interrupted" if isinstance(error, Cancelled | KeyboardInterrupt) else "failed"
             with suppress(StorageError):
-                recorder.write_state(
-                    "interrupted" if stopped else "failed", str(error) or type(error).__name__
-                )
+                self.write_state(state, describe_error(error))
             raise
-        finally:
-            recorder.slots.close()
+        self.write_state("acquired")
+
+    def finish(self, summary: dict[str, Any], arrays: Arrays, experiment: Experiment | None = None) -> None:
+        """Add the results, and the experiment if its regions have changed. The file is then complete."""
+        renewed: dict[str, list[str]] = {"/": [], "entry": ["results"]}
+        if experiment is not None:
+            renewed["entry/px3ctl"] = ["experiment"]
+
+        def add(root: h5py.Group) -> None:
+            layout.write_results(root, summary, arrays)
+            if experiment is not None:
+                root["entry/px3ctl/experiment"] = to_json(experiment.model_dump())
+
+        try:
+            with _without_other_writers(self.path) as path:
+                revise(path, renewed, add)
+        except OSError as error:
+            raise StorageError(f"{self.path}: results cannot be added: {error.strerror or error}") from error
+        self.slots.close()
+        self.slots = Slots(self.path, writable=True)
+        self.write_state("complete")
+
+    def _times(self) -> dict[str, float]:
+        return {name: old + new for name, old, new in zip(_TIMES, self._earlier, self.clock(), strict=True)}
+
+    def _write_times(self) -> None:
+        for name, value in self._times().items():
+            self.slots.put(f"entry/px3ctl/{name}", 0, value)
+
+
+def describe_error(error: BaseException) -> str:
+    return "Ctrl-C (SIGINT)" if isinstance(error, KeyboardInterrupt) else str(error) or type(error).__name__
 
 
 @contextmanager
-def _sole_writer(path: Path) -> Iterator[None]:
-    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"))
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise BusyError(f"{path}: another px3ctl is writing this file") from None
-    except OSError as error:
-        raise StorageError(f"{path}: cannot be written: {error.strerror}") from error
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            Path(lock.lock_file).unlink()
-        lock.release()
+def _without_other_writers(path: Path) -> Iterator[Path]:
+    """The file, or a copy that then takes its place if a viewer has it open for writing.
+
+    On closing, that viewer would write the old superblock back. HDF5 shows such openings by a lock.
+    """
+    with path.open("rb") as file:
+        if _lock_as_reader(file.fileno()):
+            yield path
+            return
+    check_output(path.parent, [], path.stat().st_size)
+    with whole_file(path) as copy:
+        shutil.copyfile(path, copy)
+        yield copy
 
 
-def _check_reopening(path: Path) -> None:
-    """Find out now, not after the acquisition, whether the results can be added."""
-    try:
-        h5py.File(path, "r+", locking=False).close()
-    except OSError as error:
-        raise StorageError(
-            f"{path}: cannot be written; close it if this program has it open ({error})"
-        ) from None
+def _lock_as_reader(descriptor: int) -> bool:
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return False
+        except OSError:  # a file system without locks
+            pass
+    return True

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,30 +19,11 @@ from px3ctl.config.schema import validate
 from px3ctl.errors import InputError
 from px3ctl.planning.plan import Maps, Optimum, Plan
 from px3ctl.storage import layout
+from px3ctl.storage.hdf5 import open_unshared
 
 
 def plan_from_dict(data: dict[str, Any]) -> Plan:
     return Plan(**{**data, "cnr": math.nan if data["cnr"] is None else data["cnr"]})
-
-
-@contextmanager
-def open_hdf5(path: Path) -> Iterator[h5py.File]:
-    """An HDF5 file for reading, with its faults as InputError."""
-    if path.is_dir():
-        raise InputError(
-            f"{path}: is a folder; name a file in it, such as {min(path.glob('*.h5'), default='run.h5')}"
-        )
-    if not path.is_file():
-        raise InputError(f"{path}: no such file")
-    try:
-        file = h5py.File(path, "r")
-    except OSError as error:
-        raise InputError(f"{path}: not an HDF5 file, or cut short ({error})") from None
-    with file:
-        try:
-            yield file
-        except (OSError, KeyError, RuntimeError) as error:
-            raise InputError(f"{path}: damaged or incomplete ({error})") from None
 
 
 class RunFile:
@@ -51,11 +31,11 @@ class RunFile:
 
     def __init__(self, path: str | Path) -> None:
         self.file = Path(path)
-        with open_hdf5(self.file) as file:
+        with open_unshared(self.file) as file:
             if file.attrs.get("format") != layout.FORMAT:
                 raise InputError(f"{self.file}: not a px3ctl run file")
             self.format_version = int(file.attrs["format_version"])
-            if self.format_version != layout.FORMAT_VERSION:
+            if self.format_version not in layout.READABLE_VERSIONS:
                 raise InputError(
                     f"{self.file}: format version {self.format_version} is "
                     "not known to this px3ctl; upgrade it"
@@ -68,11 +48,26 @@ class RunFile:
             self.seed = int(record["seed"][()])
             self.versions: dict[str, str] = json.loads(record["versions"][()])
             self.options: dict[str, Any] = json.loads(record["options"][()])
+            resumptions = json.loads(record["resumptions"][()]) if "resumptions" in record else []
+            self.resumptions = tuple(layout.Resumption(**entry) for entry in resumptions)
 
     @property
     def state(self) -> str:
-        """complete, failed, interrupted, or acquiring (which is also what a killed run says)."""
-        return self._text("px3ctl/state")
+        """complete; acquired, with all frames but no results; failed; interrupted; or acquiring.
+
+        A killed acquisition also says acquiring.
+        """
+        with open_unshared(self.file) as file:
+            state = str(file["entry/px3ctl/state"][()].decode(errors="replace"))
+            # A program that had the file open for writing can put it back as it found it.
+            is_undone = state == "complete" and "entry/results/summary" not in file
+        return "acquired" if is_undone else state
+
+    @property
+    def times(self) -> dict[str, float]:
+        """`beam_time_s` and `duration_s` so far, on the instrument's clock."""
+        with open_unshared(self.file) as file:
+            return {name: float(file["entry/px3ctl"][name][()]) for name in ("beam_time_s", "duration_s")}
 
     @property
     def error(self) -> str:
@@ -137,17 +132,27 @@ class RunFile:
     @property
     def table(self) -> dict[str, NDArray[Any]]:
         """One row for each stored frame: its slot, kind, whether it is good, and the actual settings."""
-        columns = self._group("frames") or {name: np.empty(0, int) for name in layout.COLUMNS}
-        filled = np.flatnonzero(columns["kind"])
-        table = {name: values[filled] for name, values in columns.items()}
-        return table | {
-            "slot": filled,
-            "kind": np.array(layout.KINDS)[table["kind"]],
-            "good": table["good"] > 0,
-        }
+        with open_unshared(self.file) as file:
+            stored = file["entry"].get("frames", {})
+            # The marks first: during an acquisition they are written last.
+            names = [name for name in reversed(layout.COLUMNS) if name in stored]
+            columns = {name: stored[name][()] for name in names}
+        filled = np.flatnonzero(columns.get("kind", []))
+        table: dict[str, NDArray[Any]] = {"slot": filled}
+        for name in layout.COLUMNS:
+            values = columns[name][filled] if name in columns else self._absent_column(name, filled.size)
+            table[name] = np.array(layout.CODES[name])[values] if name in layout.CODES else values
+        table["good"] = table["good"] > 0
+        return table
+
+    def _absent_column(self, name: str, rows: int) -> NDArray[Any]:
+        """Version 1 has no time of day, and keeps the focus and the count mode in its plan alone."""
+        if rows and self.optimum and name in layout.CODES:
+            return np.full(rows, layout.CODES[name].index(getattr(self.optimum.best, name)))
+        return np.full(rows, math.nan) if rows else np.empty(0, int)
 
     def frames(self, kind: str, step: int | None = None) -> NDArray[np.uint16]:
-        """The good frames of a kind (flat, sample or test), as (frame, bin, row, column)."""
+        """The good frames of a kind (flat, sample, dark or test), as (frame, bin, row, column)."""
         frames = list(self.iter_frames(kind, step))
         shape = self.instrument.detector.frame_shape if self.instrument else (2, 0, 0)
         return np.stack(frames) if frames else np.empty((0, *shape), np.uint16)
@@ -162,15 +167,15 @@ class RunFile:
 
     def read_slots(self, slots: NDArray[np.intp]) -> Iterator[NDArray[np.uint16]]:
         """The frames in the given slots of `table`, good or not."""
-        with open_hdf5(self.file) as file:
+        with open_unshared(self.file) as file:
             for slot in slots:
                 yield file[layout.DATA][slot]
 
     def _text(self, name: str) -> str:
-        with open_hdf5(self.file) as file:
+        with open_unshared(self.file) as file:
             return str(file["entry"][name][()].decode(errors="replace"))
 
     def _group(self, name: str) -> dict[str, NDArray[Any]]:
-        with open_hdf5(self.file) as file:
+        with open_unshared(self.file) as file:
             items = file["entry"].get(name, {}).items()
             return {k: v[()] for k, v in items if isinstance(v, h5py.Dataset) and v.dtype.kind in "fiub"}

@@ -17,8 +17,10 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from px3ctl.errors import StorageError
+from px3ctl.storage.hdf5 import open_unshared
 
 _SMALL_BYTES = 2**22
+_RESERVING_GROUPS = ("entry/px3ctl", "entry/frames", "entry/points", "entry/instrument/detector")
 
 
 def reserve(
@@ -38,17 +40,22 @@ def reserve(
 class Slots:
     """Reads and writes the reserved datasets of a file, one item along the first axis at a time."""
 
-    def __init__(self, path: Path, names: list[str]) -> None:
+    def __init__(self, path: Path, *, writable: bool) -> None:
         self.path = path
-        with h5py.File(path, "r") as file:
-            datasets = {name: file[name] for name in names if name in file}
-            self._layout = {
-                name: (data.id.get_offset(), data.shape, data.dtype) for name, data in datasets.items()
-            }
+        self._layout: dict[str, tuple[int, tuple[int, ...], np.dtype[Any]]] = {}
+        with open_unshared(path) as file:
+            for name in _RESERVING_GROUPS:
+                for item in file.get(name, {}).values():
+                    if isinstance(item, h5py.Dataset):
+                        self._layout[item.name.lstrip("/")] = (item.id.get_offset(), item.shape, item.dtype)
         try:
-            self._file = path.open("r+b", buffering=0)
+            self._file = path.open("r+b" if writable else "rb", buffering=0)
         except OSError as error:
             raise self._failure(error) from error
+
+    def length(self, name: str) -> int:
+        """How many items a dataset has; none if the file lacks it."""
+        return self._layout[name][1][0] if name in self._layout else 0
 
     def put(self, name: str, index: int, value: ArrayLike) -> None:
         shape, dtype = self._seek(name, index)

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Generator
 from dataclasses import replace
 
-from px3ctl.errors import BeamError
+from px3ctl.errors import BeamError, DeviceError
 from px3ctl.hal import (
     Check,
     Context,
@@ -21,6 +21,7 @@ from px3ctl.hal import (
     VirtualClock,
     XraySource,
 )
+from px3ctl.hal.source import Lapsed
 from px3ctl.pixirad import CountMode
 from px3ctl_simulators.scene import Scene, quantise_kev
 
@@ -35,21 +36,25 @@ class SimulatedSource(XraySource):
         self.interlock_open = scene.truth.interlock_open
         self._warm = not scene.truth.needs_warm_up
         self._presets = SourceSettings(self.spec.min_voltage_kv, self.spec.min_current_ua)
-        self._on = self._timed_out = False
+        self._on = False
+        self._fault: BeamError | None = None  # what ended the beam, until somebody is told
         self._ramp_start = self._alive_until = 0.0
         self._ramp_from = 0.0, 0.0
 
     def status(self) -> SourceStatus:
         if self._on and self.clock.now() > self._alive_until + _AUTO_STOP_S:
-            self._on, self._timed_out = False, True
-        if self.interlock_open:
             self._on = False
-            return SourceStatus(SourceState.BLOCKED, 0, 0, "the interlock is open; close the cabinet")
+            self._fault = Lapsed("the auto-stop ended the beam because the procedure made no progress")
+        if self.interlock_open:
+            blocked = SourceStatus(SourceState.BLOCKED, 0, 0, "the interlock is open; close the cabinet")
+            if self._on:
+                self._on = False
+                self._fault = self._went_off(blocked)
+            return blocked
         if not self._warm:
             return SourceStatus(SourceState.NEEDS_WARM_UP, 0, 0, "run `px3ctl warm-up`")
         if not self._on:
-            detail = "the auto-stop acted because the procedure made no progress" if self._timed_out else ""
-            return SourceStatus(SourceState.READY, 0, 0, detail)
+            return SourceStatus(SourceState.READY, 0, 0)
         done = min((self.clock.now() - self._ramp_start + 1e-9) / max(self.spec.settle_s, 1e-9), 1)
         targets = self._presets.voltage_kv, self._presets.current_ua
         kv, ua = (round(a + (b - a) * done) for a, b in zip(self._ramp_from, targets, strict=True))
@@ -75,10 +80,23 @@ class SimulatedSource(XraySource):
 
     def _switch_on(self) -> None:
         self._start_ramp()
-        self._on, self._timed_out = True, False
+        self._on = True
+        self._fault = None
 
     def _switch_off(self) -> None:
+        self.status()  # notes a fault that came first
         self._on = False
+
+    def missed_fault(self) -> DeviceError | None:
+        fault = self._fault
+        self._fault = None
+        return fault
+
+    def _emitting_status(self) -> SourceStatus:
+        self.status()
+        if (fault := self.missed_fault()) is not None:
+            raise fault
+        return super()._emitting_status()
 
     def _start_ramp(self) -> None:
         status = self.status()
@@ -93,9 +111,10 @@ class SimulatedSource(XraySource):
         self._spend(_WARM_UP_S, progress)
         self._warm = True
 
-    def self_test(self, progress: Callable[[float], None]) -> None:
+    def self_test(self, progress: Callable[[float], None]) -> list[Check]:
         self.require_ready()
         self._spend(_SELF_TEST_S, progress)
+        return [Check("circuits", True, "normal")]
 
     def reset_overload(self) -> None:
         raise BeamError(f"there is no overload to reset ({self.status()})")

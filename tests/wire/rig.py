@@ -8,7 +8,7 @@ from px3ctl.config.experiment import load_experiment
 from px3ctl.config.instrument import load_instrument
 from px3ctl.config.settings import Settings
 from px3ctl.hal import Clock, Context, build_instrument
-from px3ctl.procedures.operate import to_toml
+from px3ctl.storage.toml import to_toml
 from px3ctl_simulators.wire import Servers
 
 SETTINGS = Settings(voltage_kv=50, current_ua=140, exposure_s=0.2, low_kev=33.0, high_kev=38.0)

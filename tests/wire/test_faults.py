@@ -18,7 +18,7 @@ import pytest
 
 import px3ctl
 import px3ctl.cli
-from px3ctl.procedures.operate import to_toml
+from px3ctl.storage.toml import to_toml
 from wire.rig import EXPERIMENT, eventually
 
 # The run takes one test frame, two flats, a move and three sample frames.
@@ -159,7 +159,7 @@ def test_hung_procedure(rig, run, disk, tmp_path, monkeypatch, phase):
         ended_while_hung.append(bool(ended_while_hung) and eventually(lambda: not rig.tube.emitting))
 
     def begin():
-        monkeypatch.setattr("px3ctl.acquisition.session.GRACE_S", 0.2)
+        monkeypatch.setattr("px3ctl.acquisition.beam.GRACE_S", 0.2)
         disk.append(hang)
 
     at(rig, phase, begin)

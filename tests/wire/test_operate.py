@@ -13,7 +13,7 @@ import px3ctl.cli
 from px3ctl.config.instrument import load_instrument
 from px3ctl.errors import BusyError, InputError
 from px3ctl.hal import Context, build_instrument
-from px3ctl.procedures.operate import to_toml
+from px3ctl.storage.toml import to_toml
 from wire.rig import running
 
 EMITTING = ("XON", "WUP", "TSF")

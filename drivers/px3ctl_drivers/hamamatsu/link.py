@@ -24,6 +24,10 @@ _QUIET_S = 0.03
 _SPOILER = "?"
 
 
+class BadLine(CommunicationError):
+    """The port is open, but the tube's replies are absent or garbled."""
+
+
 class Link:
     def __init__(self, address: str, baud: int, timeout_s: float) -> None:
         self.lock = threading.RLock()
@@ -37,7 +41,8 @@ class Link:
     def is_open(self) -> bool:
         return self._port is not None
 
-    def open(self) -> None:
+    def open(self, urgent: str = "") -> None:
+        """Open the port and fall in step with the tube. `urgent` is written before anything is read."""
         address, is_url = self._address, "://" in self._address
         try:
             # Claimed before opening, because opening alone can disturb the first user.
@@ -45,6 +50,8 @@ class Link:
                 claim(f"the source at {address}", address if is_url else os.path.realpath(address))
             )
             self._port = self._resources.enter_context(self._open_port())
+            if urgent:
+                self.blurt(urgent)
             self._greet()
         except BaseException:
             self.close()
@@ -80,9 +87,13 @@ class Link:
         """Send a command that cannot wait until the line is in step again, then have it confirmed."""
         with self.lock:
             if not self._in_step:
-                self._write(_SPOILER)
-                self._write(command)
+                self.blurt(command)
             self.ask(command)
+
+    def blurt(self, command: str) -> None:
+        """Write a command now, whoever has the line. The stray replies make the next reader resynchronise."""
+        self._write(_SPOILER)
+        self._write(command)
 
     def _open_port(self) -> serial.SerialBase:
         write_timeout = None if self._address.startswith("rfc2217:") else self._timeout_s  # unsupported there
@@ -109,7 +120,7 @@ class Link:
                 problem = error
             else:
                 return
-        raise CommunicationError(
+        raise BadLine(
             f"the source at {self._address}: {problem}; check its power, the cable and source.options.baud"
         )
 

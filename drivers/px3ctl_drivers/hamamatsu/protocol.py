@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from px3ctl.errors import DeviceError
-from px3ctl.hal import SourceState
+from px3ctl.hal import Check, SourceState
 
 STATES = (
     SourceState.NEEDS_WARM_UP,
@@ -58,8 +58,12 @@ _QUERIES: dict[str, tuple[int, ...]] = {
     "SXT": (_ANY,),
 }
 _ACTIONS = ("XON", "XOF", "WUP", "TSF", "RST")
-_NAMES = {*_QUERIES, *_ACTIONS, "HIV", "CUR", "CFS", "AST", "TYP"}
+_NAMES = {*_QUERIES, *_ACTIONS, "HIV", "CUR", "CFS", "AST", "TYP", "ZTR"}
 _WORDS = re.compile(rb"[A-Z]{3}( +[!-~]+)*")
+# The cathode's grade, three supply voltages, three circuits' flags and two board temperatures.
+_VERDICT = re.compile(r"[1-5]( \d{1,2}(\.\d{1,2})?){3}( [01]){3}( \d{1,3}){2}")
+_CIRCUITS = ("control 1", "control 2", "high voltage")
+_WORN_CATHODE = 1
 UNKNOWN_COMMAND = b"ERR 0 NOC"
 
 
@@ -81,8 +85,25 @@ def hardware_error(code: int) -> str:
     return f"hardware error {code}: {next(meanings, 'look it up in the manual of the source')}"
 
 
+def self_test_verdict(values: list[str]) -> list[Check]:
+    """The values of the reply to `ZTR`, as checks. A worn cathode still works, so it is no failure."""
+    cathode, highest_v, lowest_v, mean_v = values[:4]
+    wear = "; it is worn, so plan to replace the tube" if int(cathode) == _WORN_CATHODE else ""
+    checks = [
+        Check("cathode", True, f"{cathode} on a scale from 5 (good) to 1{wear}"),
+        Check("supply", True, f"{mean_v} V, from {lowest_v} to {highest_v} V"),
+    ]
+    for circuit, flag in zip(_CIRCUITS, values[4:7], strict=True):
+        if flag == "0":
+            checks.append(Check(circuit, True, "normal"))
+        else:
+            checks.append(Check(circuit, False, "abnormal", "switch the power off and contact Hamamatsu"))
+    checks.append(Check("boards", True, f"{int(values[7])} and {int(values[8])} °C"))
+    return checks
+
+
 def parse_reply(command: str, line: bytes) -> list[str]:
-    """The values in the reply to `command`. Except for `TYP`, they are numbers within their range."""
+    """The values in the reply to `command`. Except for `TYP` and `ZTR`, they are whole numbers."""
     line = line.strip(b" \r\n")
     garbled = BadReply(f"garbled reply {line[:40]!r} to `{command}`")
     if not _WORDS.fullmatch(line):
@@ -96,6 +117,8 @@ def parse_reply(command: str, line: bytes) -> list[str]:
         raise garbled
     if name == "TYP":
         fits = bool(values)
+    elif name == "ZTR":
+        fits = _VERDICT.fullmatch(" ".join(values)) is not None
     elif not all(map(_is_number, values)):
         fits = False
     elif name in _QUERIES:

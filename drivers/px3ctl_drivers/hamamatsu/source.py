@@ -14,14 +14,17 @@ from px3ctl.config.schema import Count, Positive
 from px3ctl.config.settings import FOCI
 from px3ctl.errors import BeamError, CommunicationError, DeviceError
 from px3ctl.hal import Check, Context, Options, SourceSettings, SourceState, SourceStatus, XraySource
+from px3ctl.hal.source import Lapsed, SelfTestFailed
+from px3ctl.signals import refuse_if_terminated
 from px3ctl_drivers.hamamatsu import protocol
-from px3ctl_drivers.hamamatsu.link import Link
+from px3ctl_drivers.hamamatsu.link import BadLine, Link
 from px3ctl_drivers.hamamatsu.protocol import Refusal
 from px3ctl_drivers.hamamatsu.watch import Watch
 
 log = logging.getLogger(__name__)
 
 _LOOK_S = 0.1
+_LINE_WAIT_S = 0.05  # longer than a healthy exchange
 _STATUS_LAG_S = 2.0  # how long the status may trail a command
 _PROGRAMME_GRACE_S = 10.0
 _WARM_UP_S = {1: 900.0, 2: 2400.0, 3: 7200.0}  # by pattern
@@ -51,6 +54,16 @@ class HamamatsuSource(XraySource):
     def connect(self) -> None:
         self._link.open()
         self._model = " ".join(self._link.ask("TYP"))
+
+    def connect_and_stop(self) -> None:
+        try:
+            self._link.open(urgent="XOF")
+        except BadLine as error:
+            raise CommunicationError(f"`XOF` was sent, but is not confirmed: {error}") from None
+        self.beam_off()
+
+    def missed_fault(self) -> DeviceError | None:
+        return self._take_seen()
 
     def close(self) -> None:
         try:
@@ -141,14 +154,18 @@ class HamamatsuSource(XraySource):
             raise BeamError("the warm-up ended early; run it again")
         progress(1.0)
 
-    def self_test(self, progress: Callable[[float], None]) -> None:
+    def self_test(self, progress: Callable[[float], None]) -> list[Check]:
         self.require_ready()
         self._run_programme(
             "TSF", SourceState.SELF_TEST, 4 * _SELF_TEST_S, lambda s: s / _SELF_TEST_S, progress
         )
         if self._link.numbers("ZTE") != [1]:
             raise BeamError("the self-test ended early; run it again")
+        verdict = protocol.self_test_verdict(self._link.ask("ZTR"))
+        if not all(check.ok for check in verdict):
+            raise SelfTestFailed(verdict)
         progress(1.0)
+        return verdict
 
     def reset_overload(self) -> None:
         if (status := self.status()).state is not SourceState.OVERLOAD:
@@ -179,14 +196,22 @@ class HamamatsuSource(XraySource):
 
     def _switch_off(self) -> None:
         self._watch.stop()
+        if self._link.lock.acquire(timeout=_LINE_WAIT_S):
+            self._link.lock.release()
+        else:  # another thread is waiting out a bad reply
+            self._link.blurt("XOF")
         with self._link.lock:
-            self._started, self._seen, self._steady = None, None, False
+            was_on = self._started is SourceState.EMITTING
+            self._started = None
+            self._steady = False
             try:
                 self._link.send_first("XOF")
             except Refusal as refusal:
                 if refusal.code != protocol.NOT_ALLOWED:  # as it may be when nothing is on
                     raise
-            self._await(lambda state: not state.emits)
+            status = self._await(lambda state: not state.emits)
+            if was_on and status.state in (SourceState.BLOCKED, SourceState.OVERLOAD):
+                self._seen = self._seen or self._went_off(status)  # since the watch last looked
 
     def _switch_off_or_warn(self) -> None:
         try:
@@ -197,7 +222,10 @@ class HamamatsuSource(XraySource):
     def _start(self, command: str, state: SourceState) -> None:
         """Send a command that emits, once, with the auto-stop armed."""
         self._link.ask(f"AST {self._options.auto_stop_s}")  # another program may have disabled it
-        self._started, self._seen, self._steady = state, None, False
+        refuse_if_terminated()
+        self._started = state
+        self._seen = None
+        self._steady = False
         try:
             try:
                 self._link.ask(command, repeat=False)
@@ -253,10 +281,14 @@ class HamamatsuSource(XraySource):
             return super()._emitting_status()
 
     def _raise_seen(self) -> None:
-        with self._link.lock:
-            seen, self._seen = self._seen, None
-        if seen is not None:
+        if (seen := self._take_seen()) is not None:
             raise seen
+
+    def _take_seen(self) -> DeviceError | None:
+        with self._link.lock:
+            seen = self._seen
+            self._seen = None
+        return seen
 
     def _look(self) -> bool:
         """One poll of the watch. It keeps the first fault, which may be gone by the end of the frame."""
@@ -273,7 +305,7 @@ class HamamatsuSource(XraySource):
         return status.state.emits
 
     def _expire(self) -> None:
-        self._give_up(BeamError("the beam was stopped because the procedure made no progress"))
+        self._give_up(Lapsed("the beam was stopped because the procedure made no progress"))
 
     def _give_up(self, cause: DeviceError) -> None:
         self._seen = self._seen or cause

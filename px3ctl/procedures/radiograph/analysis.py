@@ -3,78 +3,112 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from px3ctl.config.experiment import Experiment
+from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.imaging.analysis import ImageAnalysis, Scope
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.model import build_model
-from px3ctl.planning.plan import Plan
 from px3ctl.planning.predict import predict_cnr
 from px3ctl.procedures.radiograph.expectation import analyze_stacks, scope_of
 from px3ctl.storage.layout import POINT_SETTINGS
 from px3ctl.storage.runfile import RunFile
 
 _DISAGREEMENT = 0.1
+_SETTINGS = [field.name for field in fields(Settings)]
 
 
-def as_taken(run: RunFile) -> tuple[Plan, int, int]:
-    """The plan with the actual settings and frame counts, and the steps of the first flats and sample."""
+@dataclass(frozen=True)
+class Taken:
+    """A radiograph in a run file."""
+
+    settings: Settings
+    """As read back."""
+    flat_step: int
+    sample_step: int
+    flat_frames: int
+    sample_frames: int
+
+
+def first_radiograph(run: RunFile) -> Taken:
+    """The first good sample step, with the flats at its settings that come last before it, or next."""
+    if run.procedure not in ("run", "scan", "sequence"):
+        raise InputError(f"{run.file}: holds the result of `{run.procedure}`, which has no radiograph")
     table = run.table
-    if run.optimum is None or run.procedure not in ("run", "scan"):
-        raise InputError(
-            f"{run.file}: holds the result of `{run.procedure}`; only runs and scans can be analysed"
-        )
-    rows = {}
-    for kind in ("flat", "sample"):
-        good = (table["kind"] == kind) & table["good"]
-        if not good.any():
-            raise InputError(
-                f"{run.file}: holds no good {kind} frames (it is {run.state}: "
-                f"{run.error or 'no error noted'})"
-            )
-        rows[kind] = np.flatnonzero(good & (table["step"] == table["step"][good][0]))
-    actual = {name: table[name][rows["sample"][0]].item() for name in POINT_SETTINGS}
-    plan = replace(
-        run.optimum.best, **actual, flat_frames=rows["flat"].size, sample_frames=rows["sample"].size
+    samples = _good(run, table["good"] & (table["kind"] == "sample"), "sample frames")
+    settings = Settings(**{name: table[name][samples[0]].item() for name in _SETTINGS})
+    is_flat = table["good"] & (table["kind"] == "flat")
+    flats = _good(
+        run, is_flat & _matching(table, settings, _SETTINGS), "flat frames at the sample's settings"
     )
-    return plan, int(table["step"][rows["flat"][0]]), int(table["step"][rows["sample"][0]])
+    earlier = flats[flats < samples[0]]
+    flat_step = table["step"][earlier[-1] if earlier.size else flats[0]]
+    sample_step = table["step"][samples[0]]
+    return Taken(
+        settings=settings,
+        flat_step=int(flat_step),
+        sample_step=int(sample_step),
+        flat_frames=int((table["step"][flats] == flat_step).sum()),
+        sample_frames=int((table["step"][samples] == sample_step).sum()),
+    )
 
 
-def overflow_test(run: RunFile, exposure_s: float) -> tuple[Any, float] | None:
-    """The longest test frame and its share of the full exposure."""
+def _good(run: RunFile, rows: NDArray[np.bool_], what: str) -> NDArray[np.intp]:
+    if not rows.any():
+        raise InputError(
+            f"{run.file}: holds no good {what} (it is {run.state}: {run.error or 'no error noted'})"
+        )
+    return np.flatnonzero(rows)
+
+
+def _matching(table: dict[str, NDArray[Any]], settings: Settings, names: list[str]) -> NDArray[np.bool_]:
+    return np.asarray(np.all([table[name] == getattr(settings, name) for name in names], axis=0))
+
+
+def overflow_test(run: RunFile, settings: Settings) -> tuple[Any, float] | None:
+    """The longest test frame at these settings, and its share of the full exposure."""
     table = run.table
-    tests = np.flatnonzero((table["kind"] == "test") & table["good"])
+    alike = _matching(table, settings, [name for name in _SETTINGS if name != "exposure_s"])
+    tests = np.flatnonzero((table["kind"] == "test") & table["good"] & alike)
     if not tests.size:
         return None
-    (frame,) = run.read_slots(table["slot"][tests[-1:]])
-    return frame, float(table["exposure_s"][tests[-1]]) / exposure_s
+    longest = tests[table["exposure_s"][tests].argmax()]
+    (frame,) = run.read_slots(table["slot"][[longest]])
+    return frame, float(table["exposure_s"][longest]) / settings.exposure_s
 
 
 def analyze_run(run: RunFile, experiment: Experiment, **scope_changes: Any) -> ImageAnalysis:
-    plan, flat_step, sample_step = as_taken(run)
+    taken = first_radiograph(run)
     if run.instrument is None:
         raise InputError(f"{run.file}: describes no instrument")
-    scope: Scope = replace(scope_of(experiment, run.instrument, plan), **scope_changes)
+    scope: Scope = replace(scope_of(experiment, run.instrument, taken.settings), **scope_changes)
     return analyze_stacks(
-        run.iter_frames("flat", flat_step),
-        run.iter_frames("sample", sample_step),
+        run.iter_frames("flat", taken.flat_step),
+        run.iter_frames("sample", taken.sample_step),
         scope,
         run.instrument,
         reject=experiment.analysis.reject_counter_errors,
-        test=overflow_test(run, plan.exposure_s),
+        test=overflow_test(run, taken.settings),
     )
 
 
 def summarize(run: RunFile, experiment: Experiment, analysis: ImageAnalysis) -> dict[str, Any]:
     """The measured CNR beside the prediction for the settings as they really were."""
-    taken, _, _ = as_taken(run)
+    radiograph = first_radiograph(run)
     if run.instrument is None or run.optimum is None:
         raise InputError(f"{run.file}: describes no instrument")
+    taken = replace(
+        run.optimum.best,
+        **asdict(radiograph.settings),
+        flat_frames=radiograph.flat_frames,
+        sample_frames=radiograph.sample_frames,
+    )
     predicted = predict_cnr(build_model(experiment, run.instrument), Cases.nominal(experiment), taken)
     expected, measured = predicted[taken.modality], analysis.cnr[taken.modality]
     warnings = [*run.optimum.warnings, *analysis.warnings]

@@ -13,7 +13,7 @@ from px3ctl.errors import InputError, suggest
 from px3ctl.imaging.average import Average, average
 from px3ctl.imaging.counter_errors import Image
 from px3ctl.imaging.defects import DEFECTIVE, find_defects, known_defects
-from px3ctl.procedures.radiograph.analysis import as_taken
+from px3ctl.procedures.radiograph.analysis import first_radiograph
 from px3ctl.storage.exporters import BINS, Series, write_nxtomo, write_tiff
 from px3ctl.storage.output import check_output, write_csv
 from px3ctl.storage.runfile import RunFile
@@ -49,7 +49,8 @@ def _note(run: RunFile) -> str:
 
 
 def _export_scan(run: RunFile, out: Path, kind: str, monitor: Monitor) -> list[Path]:
-    settings, config = as_taken(run)[0], run.instrument
+    settings = first_radiograph(run).settings
+    config = run.instrument
     if config is None:
         raise InputError(f"{run.file}: describes no instrument")
     series = _series(run, monitor)

@@ -33,6 +33,10 @@ def check_screenable(experiment: Experiment) -> None:
         )
 
 
+def _key(settings: Settings) -> tuple[int, float, float]:
+    return settings.voltage_kv, settings.low_kev, settings.high_kev
+
+
 class Grid:
     """Every threshold pair at every voltage, less those beyond the limits or with an empty high bin."""
 
@@ -61,13 +65,11 @@ class Grid:
         self._voltage = np.array([point.settings.voltage_kv for point in self.points])
         self.voltages: list[int] = np.unique(self._voltage).tolist()
         self.predicted_best = int(self._merit.argmax())
+        self._by_key = {_key(point.settings): index for index, point in enumerate(self.points)}
 
-    def index(self, voltage_kv: float, low_kev: float, high_kev: float) -> int:
-        keys = [
-            (point.settings.voltage_kv, point.settings.low_kev, point.settings.high_kev)
-            for point in self.points
-        ]
-        return keys.index((int(voltage_kv), low_kev, high_kev))
+    def find(self, settings: Settings) -> int | None:
+        """The point with this voltage and these thresholds."""
+        return self._by_key.get(_key(settings))
 
     def best_at(self, voltage_kv: int) -> int:
         return int(np.where(self._voltage == voltage_kv, self._merit, -1).argmax())

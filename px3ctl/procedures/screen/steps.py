@@ -1,80 +1,147 @@
-"""Threshold screening: measure the CNR over a grid of settings."""
+"""The steps of a threshold screening."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
+
+from px3ctl.acquisition.steps import Booking
 from px3ctl.errors import InputError, suggest
+from px3ctl.planning.plan import Optimum
 from px3ctl.planning.search import search_axes
-from px3ctl.procedures.job import Job
-from px3ctl.procedures.points.measured import Layout
-from px3ctl.procedures.points.steps import PointTaker, estimate_points, stored_progress
+from px3ctl.procedures.points.keeper import PointKeeper
+from px3ctl.procedures.points.measured import Layout, MeasuredPoint, Point, ReadPoint
+from px3ctl.procedures.points.procedure import PointSeries
+from px3ctl.procedures.points.stored import Done, StoredPoints, flat_change_warnings, stored_points
+from px3ctl.procedures.procedure import Job, Results
 from px3ctl.procedures.screen import adaptive
 from px3ctl.procedures.screen.analysis import Screening
 from px3ctl.procedures.screen.grid import Grid, check_screenable
-from px3ctl.storage.layout import Header
+from px3ctl.storage.runfile import RunFile
 
 STRATEGIES = ("exhaustive", "adaptive")
 
 
-def take_screening(job: Job, strategy: str, keep_raw: bool) -> None:
-    if strategy not in STRATEGIES:
-        raise InputError(
-            f"strategy: {strategy!r} is not one of {', '.join(STRATEGIES)}{suggest(strategy, STRATEGIES)}"
-        )
-    check_screenable(job.experiment)
-    options = {"strategy": strategy, "keep_raw": keep_raw}
-    optimum = job.plan(options)
-    if job.nothing_to_resume():
-        return
-    voltages = job.experiment.search.voltage_kv or optimum.best.voltage_kv
-    thresholds = search_axes(job.experiment, job.config)[1]
-    grid = Grid(
-        job.experiment.replace(search={"voltage_kv": voltages, "threshold_kev": thresholds}), job.config
-    )
-    # The model's optimum goes first: the defects and the regions are found there.
-    visited = [grid.predicted_best]
-    design = adaptive.design(grid) if strategy == "adaptive" else None
-    if design is None:
-        visited += [index for index in range(len(grid.points)) if index != grid.predicted_best]
-    points = [grid.points[index] for index in visited] + (design.windows if design else [])
-    planned = points + points[:1] * (design.direct if design else 0)
+class Screen(PointSeries):
+    """The model's optimum goes first: the defects and the regions are found there.
 
-    frames = sum(point.flat_frames + point.sample_frames for point in planned) if keep_raw else 0
-    header = Header("screen", job.experiment, job.config, optimum, job.seed, options, frames, len(planned))
-    currents = [point.settings.current_ua for point in grid.points]
-    what = (
-        f"{strategy} screening of {len(grid.points)} threshold pairs at "
-        f"{', '.join(map(str, grid.voltages))} kV, "
-        f"up to {max(currents)} µA"
-    )
-    estimate = estimate_points(job, what, planned, keep_raw, 2 if design else 1)
-    progress = int(stored_progress(job, len(planned)).sum())
-    with job.acquiring(header, estimate, points[0].settings, restarts_at=progress) as (session, recorder):
-        taker = PointTaker(job, session, recorder, keep_raw)
-        taker.measure(points)
-        layout = Layout.find(taker.read(0), taker.mask, job.experiment, job.config)
-        if not all(name in layout.regions and layout.usable(name) for name in job.experiment.sample.contrast):
-            cause = (
-                layout.warnings[0] if not job.experiment.analysis.regions else "a region has no usable pixels"
-            )
-            raise InputError(f"{job.file}: {cause}; the points are kept, so set the regions and add --resume")
-        stored = {index: position for position, index in enumerate(visited)}
-        estimates = None
-        if design:
-            estimates = adaptive.estimate(grid, layout, range(1, len(points)), taker.read)
-            # Points already begun stay, even if new regions would now favour others.
-            chosen = [grid.index(*begun) for begun in taker.begun_next(design.direct)]
-            favoured = adaptive.choose(grid, estimates, design.direct)
-            chosen += [index for index in favoured if index not in chosen][
-                : max(len(favoured) - len(chosen), 0)
-            ]
-            stored |= dict(zip(chosen, taker.measure([grid.points[index] for index in chosen]), strict=True))
-        times = recorder.stop_clock()
-        summary, arrays = Screening(grid, layout, stored, taker.read).results(estimates)
-        full_s = sum(point.beam_time_s(job.config.detector.readout_s) for point in grid.points)
-        summary["warnings"] += optimum.warnings
-        summary |= {
-            "strategy": strategy,
-            "exhaustive_beam_time_s": full_s,
-            "simulated": job.config.is_simulated,
+    An exhaustive screening goes on with the rest of the grid. An adaptive one scans narrow windows, and
+    then measures the most promising points of the grid. Points that are in the file already stand as they
+    were taken, whatever the model would choose now.
+    """
+
+    name = "screen"
+    other_files = ("screen.csv",)
+
+    def __init__(self, job: Job, optimum: Optimum | None, stored: RunFile | None) -> None:
+        super().__init__(job, optimum, stored)
+        self.keeps_raw = bool(job.options["keep_raw"])
+        self._is_adaptive = job.options["strategy"] == "adaptive"
+        self.passes = 2 if self._is_adaptive else 1
+        experiment = job.experiment
+        search = {
+            "voltage_kv": experiment.search.voltage_kv or self.planned.best.voltage_kv,
+            "threshold_kev": search_axes(experiment, job.config)[1],
         }
-        recorder.finish(summary | times, arrays)
+        self._grid = Grid(experiment.replace(search=search), job.config)
+        self._design = adaptive.design(self._grid) if self._is_adaptive else adaptive.Design([], 0)
+        self._windows = range(1, 1 + len(self._design.windows))
+        with stored_points(stored.file if stored else None) as points:
+            self._begun = self._adopt(points)
+
+    @classmethod
+    def check_job(cls, job: Job) -> None:
+        strategy = job.options["strategy"]
+        if strategy not in STRATEGIES:
+            hint = suggest(str(strategy), STRATEGIES)
+            raise InputError(f"strategy: {strategy!r} is not one of {', '.join(STRATEGIES)}{hint}")
+        check_screenable(job.experiment)
+
+    def describe(self) -> str:
+        grid = self._grid
+        return (
+            f"{self.job.options['strategy']} screening of {len(grid.points)} threshold pairs at "
+            f"{', '.join(map(str, grid.voltages))} kV, "
+            f"up to {max(point.settings.current_ua for point in grid.points)} µA"
+        )
+
+    def expected_points(self) -> list[Point]:
+        first_pass = self._first_pass()
+        begun_direct = self._begun[len(first_pass) :]
+        unknown = max(self._design.direct - len(begun_direct), 0)
+        return first_pass + begun_direct + first_pass[:1] * unknown
+
+    def bookings(self, keeper: PointKeeper) -> Iterator[Booking]:
+        yield from self.measure(keeper, self._first_pass())
+        if self._is_adaptive:
+            layout = self._layout(keeper.read, keeper.stored, "add --resume")
+            estimates = adaptive.estimate(self._grid, layout, self._windows, keeper.read)
+            yield from self.measure(keeper, self._second_pass(estimates))
+
+    def results(self, run: RunFile) -> Results:
+        grid = self._grid
+        with stored_points(run.file) as stored:
+            points = self._adopt(stored)
+            read: ReadPoint = partial(_read, stored, points)
+            layout = self._layout(read, stored, "give them to `px3ctl finish` with --roi")
+            positions = {}
+            for position, point in enumerate(points):
+                index = grid.find(point.settings)
+                if position not in self._windows and index is not None and stored.done(position) == Done.ALL:
+                    positions[index] = position
+            estimates = adaptive.estimate(grid, layout, self._windows, read) if self._is_adaptive else None
+            summary, arrays = Screening(grid, layout, positions, read).results(estimates)
+            changes = stored.flat_changes()
+        readout_s = self.job.config.detector.readout_s
+        summary["warnings"] += [*flat_change_warnings(changes), *self.planned.warnings]
+        summary["fresh_flat_changes"] = changes
+        summary["strategy"] = self.job.options["strategy"]
+        summary["exhaustive_beam_time_s"] = sum(point.beam_time_s(readout_s) for point in grid.points)
+        return summary, arrays
+
+    def _adopt(self, stored: StoredPoints) -> list[Point]:
+        """The begun points of a file. They replace their counterparts in the grid."""
+        grid = self._grid
+        points = []
+        for position in range(stored.begun):
+            if position in self._windows:
+                points.append(stored.point(position, self._design.windows[position - 1].settings))
+                continue
+            point = stored.point(position, grid.points[grid.predicted_best].settings)
+            index = grid.find(point.settings)
+            if index is not None:
+                point = stored.point(position, grid.points[index].settings)
+                grid.points[index] = point
+                if position == 0:
+                    grid.predicted_best = index
+            points.append(point)
+        return points
+
+    def _first_pass(self) -> list[Point]:
+        grid = self._grid
+        best = grid.points[grid.predicted_best]
+        if self._is_adaptive:
+            planned = [best, *self._design.windows]
+            return self._begun[: len(planned)] + planned[len(self._begun) :]
+        return list(dict.fromkeys([*self._begun, best, *grid.points]))
+
+    def _second_pass(self, estimates: adaptive.Estimates) -> list[Point]:
+        """Points already begun stay, even if new regions would now favour others."""
+        begun = self._begun[self._windows.stop :]
+        favoured = [
+            self._grid.points[index] for index in adaptive.choose(self._grid, estimates, self._design.direct)
+        ]
+        others = [point for point in favoured if point not in begun]
+        return begun + others[: max(len(favoured) - len(begun), 0)]
+
+    def _layout(self, read: ReadPoint, stored: StoredPoints, remedy: str) -> Layout:
+        experiment = self.job.experiment
+        layout = Layout.find(read(0), stored.mask, experiment, self.job.config)
+        if all(name in layout.regions and layout.usable(name) for name in experiment.sample.contrast):
+            return layout
+        cause = "a region has no usable pixels" if experiment.analysis.regions else layout.warnings[0]
+        raise InputError(f"{self.job.file}: {cause}; the points are kept, so set the regions and {remedy}")
+
+
+def _read(stored: StoredPoints, points: list[Point], index: int) -> MeasuredPoint:
+    return stored.read(index, points[index])

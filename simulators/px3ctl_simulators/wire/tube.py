@@ -51,6 +51,8 @@ class Tube:
         self._emitting_s = 0.0
         self.commands: deque[str] = deque(maxlen=4096)
         """The latest commands heard."""
+        self.verdict: tuple[object, ...] = (5, "24.1", "23.9", "24.0", 0, 0, 0, 31, 33)
+        """What the self-test finds."""
         faults.listeners.append(self._on_fault)
         if truth.interlock_open:
             faults.inject("interlock")
@@ -136,6 +138,7 @@ class Tube:
             if warming
             else (0, 0),
             "ZTE": (int(self._tested),),
+            "ZTR": self.verdict,
             "TYP": ("L12161-07",),
             "STM": (int((now - self._born) / 3600),),
             "SXT": (int(self._emitting_s / 3600),),

@@ -1,0 +1,41 @@
+"""The subscriber that stores raw frames in a run file."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+from px3ctl.acquisition.steps import Booking, Shot
+from px3ctl.storage.recorder import Recorder
+
+
+class FrameKeeper:
+    """Writes each step's frames to consecutive slots."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder = recorder
+        self._stored = 0  # of the step in progress
+
+    def holds(self, booking: Booking) -> bool:
+        """Only what a file lacks is given slots in it."""
+        return False
+
+    def store(self, booking: Booking, shot: Shot) -> None:
+        if booking.slot is None:
+            return
+        self.recorder.write_frame(
+            booking.slot + self._stored,
+            shot.counts,
+            kind=shot.kind,
+            good=shot.good,
+            step=shot.step,
+            unique_id=shot.unique_id,
+            angle_deg=shot.angle_deg,
+            **asdict(shot.settings),
+        )
+        self._stored += 1
+
+    def complete(self, booking: Booking) -> None:
+        self._stored = 0
+
+    def commit(self) -> None:
+        self.recorder.commit()

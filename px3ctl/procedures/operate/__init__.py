@@ -1,0 +1,1 @@
+"""What an operator does between experiments: check, look, warm up, switch off, simulate."""

@@ -1,0 +1,1 @@
+"""Procedures that are a list of steps with every frame kept: runs, scans and scripts' own."""

@@ -1,0 +1,126 @@
+"""The base of procedures whose steps are known in advance."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from px3ctl.acquisition.executor import Keeper
+from px3ctl.acquisition.keeper import FrameKeeper
+from px3ctl.acquisition.steps import Booking, Step
+from px3ctl.config.settings import Settings
+from px3ctl.errors import InputError, LimitError
+from px3ctl.hal import Instrument
+from px3ctl.procedures.procedure import Cost, Procedure, Room
+from px3ctl.procedures.sequence.booking import Kept, Placed, kept_of, place, with_settings
+from px3ctl.storage.recorder import Recorder
+
+RESULT_FRAMES = 8
+"""The images take about this many frames' space."""
+
+
+class Sequence(Procedure):
+    @abstractmethod
+    def steps(self) -> list[Step]:
+        """Those without settings have the settings of the step before, or of the plan."""
+
+    def describe(self) -> str:
+        return self.planned.best.describe()
+
+    def reported(self, booking: Booking, planned_index: int | None) -> Booking:
+        """The booking with the progress that it reports."""
+        if booking.step.kind in ("rest", "test"):
+            return booking
+        return replace(booking, frame_task=f"{booking.step.kind} frames")
+
+    def first_settings(self) -> Settings | None:
+        return self._left[0].booking.step.settings if self._left else None
+
+    def room(self) -> Room:
+        steps = [placed.booking.step for placed in self._left]
+        added = [placed.booking for placed in self._left if placed.planned_index is None]
+        return Room(
+            frames=self._kept.next_slot + sum(step.slots for step in steps),
+            kept_slots=np.arange(self._kept.next_slot),
+            steps_kept=self._kept.next_number,
+            fresh_flat_steps=tuple(booking.number for booking in added if booking.step.kind == "flat"),
+        )
+
+    def cost(self) -> Cost:
+        steps = [placed.booking.step for placed in self._left if placed.booking.step.kind != "test"]
+        frames = {kind: sum(s.frames for s in steps if s.kind == kind) for kind in ("flat", "sample", "dark")}
+        what = f"{self.describe()}; {frames['flat']} flat and {frames['sample']} sample frames"
+        if frames["dark"]:
+            what += f", and {frames['dark']} dark"
+        if angles := {step.angle_deg for step in steps if step.angle_deg is not None}:
+            what += f" at {len(angles)} angles"
+        beam_time_s, total_s = self._durations(steps)
+        return Cost(
+            what=what,
+            beam_time_s=beam_time_s,
+            other_time_s=total_s - beam_time_s + self.job.config.stage.move_s,
+            size=(sum(frames.values()) + RESULT_FRAMES) * self.job.frame_bytes,
+        )
+
+    def check_instrument(self, instrument: Instrument) -> None:
+        angles = [step.angle_deg for step in self._steps if step.angle_deg is not None]
+        if not angles:
+            return
+        try:
+            instrument.stage.check_angle(min(angles))
+            instrument.stage.check_angle(max(angles))
+        except LimitError as error:
+            slabs = " (simulated slabs do not; capillaries do)" if self.job.config.simulator else ""
+            raise InputError(f"{self.job.experiment.origin}: {self.name}: {error}{slabs}") from None
+
+    def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Keeper]:
+        bookings = (self.reported(placed.booking, placed.planned_index) for placed in self._left)
+        return bookings, FrameKeeper(recorder)
+
+    @cached_property
+    def _steps(self) -> list[Step]:
+        return with_settings(self.steps(), self.optimum.best if self.optimum else None)
+
+    @cached_property
+    def _kept(self) -> Kept:
+        return Kept() if self.stored is None else kept_of(self.stored, self._steps)
+
+    @cached_property
+    def _left(self) -> list[Placed]:
+        return place(self._steps, self._kept)
+
+    def _durations(self, steps: list[Step]) -> tuple[float, float]:
+        """The time with the beam on, and in all."""
+        config = self.job.config
+        beam_time_s = 0.0
+        total_s = 0.0
+        is_on = False
+        for before, step in pairwise([steps[0], *steps] if steps else []):
+            wait_s = max(step.start_s - total_s, 0)
+            is_on = is_on and step.needs_beam and (step.keep_beam or wait_s <= config.source.settle_s)
+            beam_time_s += wait_s * is_on
+            step_s = self._step_s(before, step, is_on=is_on)
+            beam_time_s += step_s * step.needs_beam
+            total_s += wait_s + step_s
+            is_on = step.needs_beam
+        return beam_time_s, total_s
+
+    def _step_s(self, before: Step, step: Step, *, is_on: bool) -> float:
+        config = self.job.config
+        seconds = 0.0
+        if step.settings is None or before.settings is None:
+            return seconds
+        if step.kind != "rest":
+            seconds += step.frames * (step.settings.exposure_s + config.detector.readout_s)
+        if step.needs_beam and (not is_on or step.settings.source != before.settings.source):
+            seconds += config.source.settle_s
+        if step.needs_beam and before.needs_beam and step.kind != before.kind:
+            seconds += config.stage.move_s
+        if step.angle_deg is not None and before.angle_deg is not None:
+            seconds += abs(step.angle_deg - before.angle_deg) / config.stage.rotation_deg_s
+        return seconds
