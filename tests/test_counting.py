@@ -12,44 +12,61 @@ from support import phantom, small
 
 BEAM = SourceSettings(50, 350, "middle")
 BINS = DetectorSettings(33, 38, 1.0)
+HEIGHTS = np.arange(50)
+PULSES = np.exp(-HEIGHTS / 25) * (HEIGHTS > 8)
+PULSES *= 0.3 / PULSES.sum()  # per dead time
+THRESHOLDS = np.array([5.5, 15.5, 30.5, 42.5])
+FRAME = 50
 
 
 def scene(**truth):
     return Scene(Context(px3ctl.load_instrument(small(**truth)), experiment=phantom(), seed=0))
 
 
-def counted_in_a_long_train(logic, pulses, thresholds):
-    """Counts per dead time, from one waveform with no sampling tricks."""
-    rng, samples, length = np.random.default_rng(1), 32, 200_000
-    arrivals = np.sort(rng.integers(length * samples, size=round(length * pulses.sum())))
-    heights = rng.choice(pulses.size, arrivals.size, p=pulses / pulses.sum())
+def counts_in_a_long_train(logic):
+    """Counts (frame, threshold) in frames of FRAME dead times, from one waveform with no sampling tricks."""
+    rng, samples, length = np.random.default_rng(1), 32, 400_000
+    arrivals = np.sort(rng.integers(length * samples, size=rng.poisson(length * PULSES.sum())))
+    heights = rng.choice(PULSES.size, arrivals.size, p=PULSES / PULSES.sum())
     impulses = np.bincount(arrivals, heights, length * samples)
     signal = np.convolve(impulses, pulse_train.shape(np.arange(samples) / samples))
     if logic == "paralysable":
-        return (
-            np.array([np.sum((signal[:-1] <= level) & (signal[1:] > level)) for level in thresholds]) / length
-        )
-    peaks, free_at = [], 0
-    for arrival in arrivals.tolist():
-        if arrival >= free_at:
-            free_at = arrival + samples
-            peaks.append(signal[arrival:free_at].max())
-    return (np.array(peaks)[:, None] > thresholds).sum(axis=0) / length
+        times = [np.flatnonzero((signal[:-1] <= level) & (signal[1:] > level)) for level in THRESHOLDS]
+    else:
+        opened = [-samples]
+        for arrival in arrivals.tolist():
+            if arrival >= opened[-1] + samples:
+                opened.append(arrival)
+        opened = np.array(opened[1:])
+        peaks = signal[opened[:, None] + np.arange(samples)].max(axis=1)
+        times = [opened[peaks > level] for level in THRESHOLDS]
+    borders = np.arange(0, length + 1, FRAME) * samples
+    return np.array([np.histogram(found, borders)[0] for found in times]).T
 
 
 @pytest.mark.parametrize("logic", ["paralysable", "non-paralysable"])
 def test_weighted_bursts_count_as_a_long_pulse_train_does(logic):
-    height = np.arange(50)
-    pulses = np.exp(-height / 25) * (height > 8)
-    pulses *= 0.3 / pulses.sum()
-    thresholds = np.array([5.5, 15.5, 30.5, 42.5])
-    singly = np.array([pulses[height > level].sum() for level in thresholds])
-    train = pulse_train.PulseTrain(logic, (height > 5) * 1.0)  # drawn from another spectrum
-    found = singly + train.excess(pulses[None], thresholds)[0]
-    assert found == pytest.approx(counted_in_a_long_train(logic, pulses, thresholds), rel=0.025)
-    assert found[0] < 0.87 * singly[0]
+    counts = counts_in_a_long_train(logic)
+    singly = np.array([PULSES[level < HEIGHTS].sum() for level in THRESHOLDS])
+    train = pulse_train.PulseTrain(logic, (HEIGHTS > 5) * 1.0)  # drawn from another spectrum
+    rates = singly + train.excess(PULSES[None], THRESHOLDS)[0]
+    assert rates == pytest.approx(counts.mean(axis=0) / FRAME, rel=0.025)
+    assert rates[0] < 0.87 * singly[0]
+    fano = 1 - np.diag(train.spacing(PULSES[None], THRESHOLDS)[0]) * rates
+    assert fano == pytest.approx(counts.var(axis=0) / counts.mean(axis=0), abs=0.04)
     if logic == "non-paralysable":
-        assert found[0] == pytest.approx(0.3 / 1.3, rel=0.002)
+        assert (rates[0], fano[0]) == pytest.approx((0.3 / 1.3, 1 / 1.3**2), rel=0.005)
+
+
+def test_a_pulse_train_makes_frames_quieter_than_poisson():
+    made = scene(pile_up="non-paralysable", dead_time_s=4e-6, gain_spread=0)
+    bins = DetectorSettings(10, 20, 0.2)
+    mean = made.expected_counts(BEAM, bins).sum(axis=0)
+    deviation = made.expose(BEAM, bins, 0).sum(axis=0) - mean
+    busy = made.counting.dead_fraction(BEAM, "NPISUM")
+    rate = np.median(mean) / bins.exposure_s
+    assert (deviation**2).sum() / mean.sum() == pytest.approx(1 - rate * 4e-6 * (2 - busy), abs=0.03)
+    assert (deviation**2).sum() / mean.sum() < 0.85
 
 
 @pytest.mark.parametrize("pile_up", ["formula", "paralysable", "non-paralysable"])

@@ -18,7 +18,7 @@ from scipy.stats import qmc
 Floats = NDArray[np.float64]
 Logic = Literal["paralysable", "non-paralysable"]
 
-_BURSTS = {2: 2**15, 3: 2**13, 4: 2**12, 5: 2**10, 6: 2**9, 7: 2**8, 8: 2**7}
+_BURSTS = {1: 2**12, 2: 2**15, 3: 2**13, 4: 2**12, 5: 2**10, 6: 2**9, 7: 2**8, 8: 2**7}
 """How many are sampled, by their number of pulses. Longer ones are rare below a dead fraction of 40 %."""
 _SAMPLES = 32  # of the waveform, per dead time
 _SPECTRA_AT_ONCE = 32
@@ -57,13 +57,39 @@ class PulseTrain:
 
         `pulses` (spectrum, height) and the result are per dead time.
         """
-        gains = [_gain(bursts, height_kev) for bursts in self._bursts]
+        piled = self._bursts[1:]
+        gains = [_gain(bursts, height_kev) for bursts in piled]
         excess = np.zeros((len(pulses), height_kev.size))
         for start in range(0, len(pulses), _SPECTRA_AT_ONCE):
             part = slice(start, start + _SPECTRA_AT_ONCE)
-            for bursts, gain in zip(self._bursts, gains, strict=True):
+            for bursts, gain in zip(piled, gains, strict=True):
                 excess[part] += self._frequency(bursts, pulses[part]).T @ gain
         return excess
+
+    def spacing(self, pulses: Floats, height_kev: Floats) -> Floats:
+        """How much quieter than Poisson's the counts above two heights are: shape (spectrum, height, height).
+
+        With mean rates m₁ and m₂, their covariance per dead time is Poisson's less m₁ m₂ times the result.
+        Each burst and the pause after it are independent of the rest, so renewal theory gives it.
+        """
+        sharp = np.floor(height_kev) + 0.5
+        counted = np.concatenate([_crossings(bursts.extrema, bursts.signs, sharp) for bursts in self._bursts])
+        duration = np.concatenate([bursts.duration for bursts in self._bursts])
+        spacing = np.zeros((len(pulses), sharp.size, sharp.size))
+        for spectrum, result in zip(pulses, spacing, strict=True):
+            frequency = np.concatenate(
+                [self._frequency(bursts, spectrum[None])[:, 0] for bursts in self._bursts]
+            )
+            pause = 1 / max(spectrum.sum(), 1e-30)
+            frequency = frequency / max(frequency @ (duration + pause), 1e-30)
+            rate = frequency @ counted
+            deviation = counted - np.outer(duration + pause, rate)
+            covariance = (deviation.T * frequency) @ deviation + np.outer(
+                rate, rate
+            ) * frequency.sum() * pause**2
+            poisson = np.where(sharp[:, None] > sharp, rate[:, None], rate)
+            result[:] = (poisson - covariance) / np.maximum(np.outer(rate, rate), 1e-30)
+        return spacing
 
     def _frequency(self, bursts: _Bursts, pulses: Floats) -> NDArray[np.float32]:
         """How often each burst occurs per dead time, shape (burst, spectrum)."""
@@ -78,13 +104,19 @@ class PulseTrain:
 
 def _gain(bursts: _Bursts, height_kev: Floats) -> NDArray[np.float32]:
     """What each burst counts above each height, less what its pulses count singly: shape (burst, height)."""
-    levels = np.concatenate([bursts.extrema, bursts.heights]).astype(np.float32)
-    signs = np.concatenate([bursts.signs, -np.ones(bursts.heights.shape)]).astype(np.float32)
-    thresholds = height_kev.astype(np.float32) - 0.5  # a height stands for the keV around it
-    gain = np.zeros((bursts.duration.size, height_kev.size), np.float32)
-    for level, sign in zip(levels, signs, strict=True):
-        gain += sign[:, None] * np.clip(level[:, None] - thresholds, 0, 1)
-    return gain
+    singly = _crossings(bursts.heights.astype(float), np.ones(bursts.heights.shape), height_kev, 1.0)
+    return _crossings(bursts.extrema, bursts.signs, height_kev, 1.0) - singly
+
+
+def _crossings(
+    levels: Floats, signs: Floats, height_kev: Floats, blur_kev: float = 1e-3
+) -> NDArray[np.float32]:
+    """Shape (burst, height). With a blur of 1 keV, a level stands for the keV around it."""
+    thresholds = (height_kev / blur_kev - 0.5).astype(np.float32)
+    counts = np.zeros((levels.shape[1], height_kev.size), np.float32)
+    for level, sign in zip((levels / blur_kev).astype(np.float32), signs.astype(np.float32), strict=True):
+        counts += sign[:, None] * np.clip(level[:, None] - thresholds, 0, 1)
+    return counts
 
 
 @lru_cache

@@ -13,7 +13,7 @@ from px3ctl.hal import Context, DetectorSettings, SourceSettings
 from px3ctl.physics.grid import ENERGY_KEV, Floats
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.physics.response import FWHM_PER_SIGMA
-from px3ctl_simulators.counting import Counting
+from px3ctl_simulators.counting import Counting, draw
 from px3ctl_simulators.phantom import Phantom
 from px3ctl_simulators.pixels import Pixels
 from px3ctl_simulators.truth import read_truth
@@ -54,9 +54,14 @@ class Scene:
     def can_rotate(self) -> bool:
         return self.phantom is None or self.phantom.is_round
 
+    @property
+    def _view(self) -> float | None:
+        """The sample's angle, or None where the beam is open."""
+        return self.angle_deg if self.sample_in and self.phantom else None
+
     def expected_counts(self, beam: SourceSettings, detector: DetectorSettings) -> Floats:
         """Mean counts (bin, row, column) with the sample where it is now, before drift and faults."""
-        return self._expected(beam, detector, self.angle_deg if self.sample_in and self.phantom else None)
+        return self._expected(beam, detector, self._view)[0]
 
     def expose(
         self, beam: SourceSettings | None, detector: DetectorSettings, time_s: float, beam_share: float = 1.0
@@ -69,10 +74,13 @@ class Scene:
         if beam is None or beam_share <= 0 or min(beam.voltage_kv, beam.current_ua) < 1:
             counts = np.zeros(spec.frame_shape, dtype=np.int64)
         else:
-            mean = self.expected_counts(beam, detector)
+            mean, spacing = self._expected(beam, detector, self._view)
             scale = beam_share * np.exp(truth.drift_per_hour * time_s / 3600)
             mean = mean if scale == 1 else mean * scale
-            counts = rng.poisson(self._overdispersed(mean, detector) if truth.excess_noise else mean)
+            if truth.excess_noise:
+                counts = rng.poisson(self._overdispersed(mean, detector))
+            else:
+                counts = rng.poisson(mean) if spacing is None else draw(rng, mean, spacing)
             rows, columns = pixels.unstable
             counts[:, rows, columns] = rng.poisson(mean[:, rows, columns] * rng.uniform(0.2, 1.8, rows.size))
         rows, columns = pixels.hot
@@ -114,7 +122,8 @@ class Scene:
 
     def _compute_expected(
         self, beam: SourceSettings, detector: DetectorSettings, angle_deg: float | None
-    ) -> Floats:
+    ) -> tuple[Floats, Floats | None]:
+        """Mean counts, and how dead time spaces them out."""
         rates = self.counting.rates(beam, detector, self._transmission(angle_deg, beam.focus))
         illumination = self._illumination
         if angle_deg is not None:
@@ -124,4 +133,4 @@ class Scene:
             illumination = illumination * np.exp(-self._extra_path * absorbance)
         counts = rates.in_bins(illumination, self.pixels.threshold_error_kev)
         counts *= self.pixels.gain * detector.exposure_s
-        return counts
+        return counts, None if rates.spacing_s is None else rates.spacing_s / detector.exposure_s
