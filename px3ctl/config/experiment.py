@@ -212,7 +212,14 @@ def _checked(data: dict[str, Any], origin: str, folder: Path) -> Experiment:
 
 
 def load_experiment(source: ExperimentLike) -> Experiment:
-    """An experiment from a file, or from a dictionary with the same keys."""
+    """Read and check an experiment.
+
+    Args:
+        source: A file name, a dictionary with the file's keys, or an `Experiment`, which is returned.
+
+    Raises:
+        InputError: It is wrong. The message names the file, the field and the cause.
+    """
     if isinstance(source, Experiment):
         return source
     if isinstance(source, dict):

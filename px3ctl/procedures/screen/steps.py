@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from px3ctl.acquisition.steps import Booking
+from px3ctl.config.settings import FOCI
 from px3ctl.errors import InputError, suggest
 from px3ctl.planning.plan import Optimum
 from px3ctl.planning.search import search_axes
@@ -105,17 +107,27 @@ class Screen(PointSeries):
         points = []
         for position in range(stored.begun):
             if position in self._windows:
-                points.append(stored.point(position, self._design.windows[position - 1].settings))
+                points.append(self._as_begun(stored, position, self._design.windows[position - 1]))
                 continue
-            point = stored.point(position, grid.points[grid.predicted_best].settings)
+            point = self._as_begun(stored, position, grid.points[grid.predicted_best])
             index = grid.find(point.settings)
             if index is not None:
-                point = stored.point(position, grid.points[index].settings)
+                point = self._as_begun(stored, position, grid.points[index])
                 grid.points[index] = point
                 if position == 0:
                     grid.predicted_best = index
             points.append(point)
         return points
+
+    def _as_begun(self, stored: StoredPoints, position: int, planned: Point) -> Point:
+        """The file does not say the focus. At a current other than planned, it was the finest that served."""
+        point = stored.point(position, planned.settings)
+        settings = point.settings
+        if settings.source == planned.settings.source or self.job.experiment.search.focus:
+            return point
+        limit_ua = partial(self.job.config.source.current_limit_ua, settings.voltage_kv)
+        focus = next(focus for focus in FOCI if settings.current_ua <= limit_ua(focus))
+        return replace(point, settings=replace(settings, focus=focus))
 
     def _first_pass(self) -> list[Point]:
         grid = self._grid
