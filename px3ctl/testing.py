@@ -152,3 +152,13 @@ class StageContract:
             target = min(max(10.0, limits[0]), limits[1])
             assert stage.rotate(target) == pytest.approx(target, abs=0.05)
             assert stage.angle_deg() == pytest.approx(target, abs=0.05)
+
+    def test_further_motors_move_within_their_limits(self, stage: SampleStage) -> None:
+        with pytest.raises(LimitError):
+            stage.move_axis("sideways", 0.0)
+        for axis, (low, high) in stage.axes.items():
+            with pytest.raises(LimitError):
+                stage.move_axis(axis, high + 1)
+            target = min(max(0.5, low), high)
+            assert stage.move_axis(axis, target) == pytest.approx(target, abs=0.02)
+            assert stage.readings()[f"{axis}_mm"] == pytest.approx(target, abs=0.02)

@@ -103,6 +103,16 @@ class Controls:
         with self.beam.kept_for(stage.timeout_s):
             return stage.rotate(angle_deg)
 
+    def move_axis(self, axis: str, position_mm: float) -> float:
+        self.monitor.check()
+        stage = self.instrument.stage
+        with self.beam.kept_for(stage.timeout_s):
+            return stage.move_axis(axis, position_mm)
+
+    def positions_mm(self) -> dict[str, float]:
+        """Of the further motors, as read back."""
+        return {axis: self.instrument.stage.position_mm(axis) for axis in self._axes}
+
     def angle_deg(self) -> float:
         """As read back; NaN for a stage that cannot rotate."""
         return self.instrument.stage.angle_deg() if self._can_rotate else math.nan
@@ -117,6 +127,10 @@ class Controls:
             if self.beam.state is State.ON and self.clock.now() >= confirmed_s + _CONFIRM_S:
                 confirmed_s = self.clock.now()
                 self.beam.confirm()
+
+    @cached_property
+    def _axes(self) -> list[str]:
+        return list(self.instrument.stage.axes)
 
     @cached_property
     def _can_rotate(self) -> bool:

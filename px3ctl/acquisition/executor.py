@@ -79,6 +79,7 @@ class Executor:
         controls.monitor.check()
         is_lit = self._is_lit(kind)
         angle_deg = controls.angle_deg()
+        positions_mm = controls.positions_mm()
         confirmed_s = -math.inf
         with closing(self._detector.frames(count)) as frames:
             for done in range(1, count + 1):
@@ -93,6 +94,7 @@ class Executor:
                     good=True,
                     kind=kind,
                     step=number,
+                    positions_mm=positions_mm,
                 )
                 # Serial reads are slow: skip frames that ended before the last check.
                 if is_lit and frame.ended_by_s >= confirmed_s:
@@ -134,6 +136,8 @@ class Executor:
             controls.apply(step.settings)
         if step.needs_beam:
             controls.move(into_beam=step.kind == "sample")
+        if step.vertical_mm is not None:
+            controls.move_axis("vertical", step.vertical_mm)
         if step.angle_deg is not None:
             controls.rotate(step.angle_deg)
         if step.needs_beam:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict
 
 from px3ctl.acquisition.steps import Booking, Shot
+from px3ctl.hal.stage import AXES
 from px3ctl.storage.recorder import Recorder
 
 
@@ -31,6 +33,7 @@ class FrameKeeper:
             unique_id=shot.unique_id,
             angle_deg=shot.angle_deg,
             **asdict(shot.settings),
+            **{f"{axis}_mm": shot.positions_mm.get(axis, math.nan) for axis in AXES},
         )
         self._stored += 1
 

@@ -147,6 +147,22 @@ class Session:
         with self._turn:
             return self._controls.rotate(angle_deg)
 
+    def move_axis(self, axis: str, position_mm: float) -> float:
+        """Move one of the stage's further motors, and wait.
+
+        Args:
+            axis: `"vertical"`, `"centring_x"` or `"centring_y"`.
+            position_mm: The target.
+
+        Returns:
+            The position as read back.
+
+        Raises:
+            LimitError: The stage has no such motor, or it cannot reach the target.
+        """
+        with self._turn:
+            return self._controls.move_axis(axis, position_mm)
+
     def wait(self, seconds: float) -> None:
         """Wait. Unlike `time.sleep`, this keeps a running beam on.
 

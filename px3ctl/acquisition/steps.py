@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, get_args
 
 import numpy as np
@@ -32,6 +32,7 @@ class Step:
         angle_deg: Where to turn the sample first. None leaves it.
         start_s: Begin no earlier than this many seconds into the sequence.
         keep_beam: Whether a beam that is on stays on during that wait.
+        vertical_mm: Where to lift the sample first, on a stage with a vertical motor. None leaves it.
 
     Raises:
         InputError: A value makes no sense.
@@ -43,6 +44,7 @@ class Step:
     angle_deg: float | None = None
     start_s: float = 0.0
     keep_beam: bool = False
+    vertical_mm: float | None = None
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
@@ -54,8 +56,9 @@ class Step:
             raise InputError(
                 f"Step: settings: must be Settings or a Plan, not {type(self.settings).__name__}"
             )
-        if self.angle_deg is not None and not math.isfinite(self.angle_deg):
-            raise InputError(f"Step: angle_deg: must be a finite number, not {self.angle_deg}")
+        for name, position in (("angle_deg", self.angle_deg), ("vertical_mm", self.vertical_mm)):
+            if position is not None and not math.isfinite(position):
+                raise InputError(f"Step: {name}: must be a finite number, not {position}")
         if not 0 <= self.start_s < math.inf:
             raise InputError(f"Step: start_s: must be 0 or more, not {self.start_s}")
 
@@ -97,6 +100,7 @@ class Shot:
         good: False where the beam could not be confirmed for the whole exposure.
         kind: `flat`, `sample`, `dark` or `test`; `frame` where the sample's place was left to the script.
         step: The number of its step or point in a recorded procedure, else -1.
+        positions_mm: Of the stage's further motors, as read back.
     """
 
     counts: NDArray[np.uint16]
@@ -107,3 +111,4 @@ class Shot:
     good: bool
     kind: str = "frame"
     step: int = -1
+    positions_mm: dict[str, float] = field(default_factory=dict)

@@ -5,14 +5,18 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 
-from px3ctl.errors import LimitError, MotionError
+from px3ctl.errors import LimitError, MotionError, suggest
 from px3ctl.hal.device import Context, Device
+
+AXES = ("vertical", "centring_x", "centring_y")
+"""The further motors that a stage may have, in mm. `vertical` lifts the sample. The other two sit on top of
+the rotation and turn with it: at 0°, x runs along rising columns and y along the beam."""
 
 
 class SampleStage(Device, ABC):
     """Moves the sample into and out of the beam, and may rotate it. Moves block until they end.
 
-    `stop`, `sample_in` and `angle_deg` may be called from another thread during a move.
+    `stop`, `sample_in`, `angle_deg` and `position_mm` may be called from another thread during a move.
     """
 
     role = "stage"
@@ -44,12 +48,24 @@ class SampleStage(Device, ABC):
     def _rotate(self, angle_deg: float) -> None:
         raise MotionError("this stage cannot rotate")
 
+    @property
+    def axes(self) -> dict[str, tuple[float, float]]:
+        """Those of AXES that this stage has, with their limits in mm."""
+        return {}
+
+    def position_mm(self, axis: str) -> float:
+        raise MotionError(f"this stage has no {axis} motor")
+
+    def _move_axis(self, axis: str, position_mm: float) -> None:
+        raise MotionError(f"this stage has no {axis} motor")
+
     def stop(self) -> None:
         """Stop all motion now. The move in progress then raises MotionError."""
 
     def readings(self) -> dict[str, object]:
         sample = {True: "in", False: "out", None: "unknown"}[self.sample_in()]
-        return {"sample": sample, "angle_deg": self.angle_deg()}
+        positions = {f"{axis}_mm": self.position_mm(axis) for axis in self.axes}
+        return {"sample": sample, "angle_deg": self.angle_deg(), **positions}
 
     def move(self, into_beam: bool) -> None:
         if self.sample_in() is not into_beam:
@@ -71,3 +87,19 @@ class SampleStage(Device, ABC):
         self.check_angle(angle_deg)
         self._rotate(angle_deg)
         return self.angle_deg()
+
+    def check_position(self, axis: str, position_mm: float) -> None:
+        axes = self.axes
+        if axis not in axes:
+            raise LimitError(f"this stage has no {axis} motor{suggest(axis, axes)}")
+        low, high = axes[axis]
+        if not (math.isfinite(position_mm) and low <= position_mm <= high):
+            raise LimitError(
+                f"{position_mm:g} mm is outside the {axis} motor's limits of {low:g} to {high:g} mm"
+            )
+
+    def move_axis(self, axis: str, position_mm: float) -> float:
+        """Move a further motor, and return its position as read back."""
+        self.check_position(axis, position_mm)
+        self._move_axis(axis, position_mm)
+        return self.position_mm(axis)

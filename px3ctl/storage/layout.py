@@ -39,6 +39,9 @@ COLUMNS = {
     "focus": ("u1", ""),
     "count_mode": ("u1", ""),
     "unix_time_s": ("<f8", "s"),
+    "vertical_mm": ("<f8", "mm"),
+    "centring_x_mm": ("<f8", "mm"),
+    "centring_y_mm": ("<f8", "mm"),
     "good": ("u1", ""),
     "kind": ("u1", ""),
 }

@@ -146,7 +146,7 @@ class RunFile:
         return table
 
     def _absent_column(self, name: str, rows: int) -> NDArray[Any]:
-        """Version 1 has no time of day, and keeps the focus and the count mode in its plan alone."""
+        """Version 1 has no time of day or further motors, and keeps the focus and the count mode in its plan alone."""
         if rows and self.optimum and name in layout.CODES:
             return np.full(rows, layout.CODES[name].index(getattr(self.optimum.best, name)))
         return np.full(rows, math.nan) if rows else np.empty(0, int)

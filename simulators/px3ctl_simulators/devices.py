@@ -28,6 +28,8 @@ from px3ctl_simulators.scene import Scene, quantise_kev
 _AUTO_STOP_S = 3.0
 _WARM_UP_S, _SELF_TEST_S = 900.0, 90.0
 _AUTOCALIBRATION_S = 1.0
+_TRAVEL_MM = {"vertical": (-25.0, 25.0), "centring_x": (-5.0, 5.0), "centring_y": (-5.0, 5.0)}
+_MOTOR_MM_S = 1.0
 
 
 class SimulatedSource(XraySource):
@@ -176,6 +178,17 @@ class SimulatedStage(SampleStage):
     def _rotate(self, angle_deg: float) -> None:
         self.clock.sleep(abs(angle_deg - self._scene.angle_deg) / self.spec.rotation_deg_s)
         self._scene.angle_deg = angle_deg
+
+    @property
+    def axes(self) -> dict[str, tuple[float, float]]:
+        return dict(_TRAVEL_MM)
+
+    def position_mm(self, axis: str) -> float:
+        return float(getattr(self._scene, f"{axis}_mm", 0.0))
+
+    def _move_axis(self, axis: str, position_mm: float) -> None:
+        self.clock.sleep(abs(position_mm - self.position_mm(axis)) / _MOTOR_MM_S)
+        setattr(self._scene, f"{axis}_mm", position_mm)
 
 
 def build(context: Context) -> Instrument:

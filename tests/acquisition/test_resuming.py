@@ -375,3 +375,20 @@ def test_an_interrupted_version_1_file_can_be_resumed(tmp_path, name):
             kept = [file["entry/points"][item][:begun] for file in (before, after)]
             assert np.array_equal(*kept, equal_nan=True)
     assert new.summary["points_measured"] == (6 if name == "exhaustive" else 2)
+
+
+def test_resuming_returns_to_the_steps_positions_and_refuses_a_sample_that_was_moved(tmp_path):
+    steps = [Step("sample", angle_deg=30, vertical_mm=1.5), Step("sample", 2)]
+    interrupted(px3ctl.record, experiment(), tmp_path, steps, at=("sample frames", 2))
+    with h5py.File(tmp_path / "sequence.h5", "r+") as file:
+        file["entry/frames/kind"][-1] = 0
+    with px3ctl.connect(BENCH, experiment()) as session:
+        session.move_axis("centring_x", 0.3)
+        with pytest.raises(px3ctl.InputError, match=r"centring_x motor was at 0 mm and is now at 0\.3"):
+            px3ctl.record(experiment(), tmp_path, steps, instrument=session, resume=True)
+    table = px3ctl.record(experiment(), tmp_path, steps, instrument=BENCH, resume=True).table
+    samples = table["kind"] == "sample"
+    assert (table["angle_deg"][samples].tolist(), table["vertical_mm"][samples].tolist()) == (
+        [30] * 3,
+        [1.5] * 3,
+    )

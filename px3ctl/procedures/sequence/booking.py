@@ -62,6 +62,8 @@ def kept_of(stored: RunFile, steps: list[Step]) -> Kept:
 def place(steps: list[Step], kept: Kept) -> list[Placed]:
     """What is still to be taken: an overflow test of each setting, fresh flats, and the steps."""
     left = steps[kept.planned_steps :]
+    if left and kept.planned_steps:
+        left[0] = _positioned(steps[: kept.planned_steps + 1])
     if left and kept.planned_steps:  # the next step is due now, and the later ones keep their intervals
         due_s = max(step.start_s for step in steps[: kept.planned_steps + 1])
         left = [replace(step, start_s=max(step.start_s - due_s, 0)) for step in left]
@@ -78,6 +80,16 @@ def place(steps: list[Step], kept: Kept) -> list[Placed]:
         number += has_number
         slot += step.slots
     return placed
+
+
+def _positioned(steps: list[Step]) -> Step:
+    """The last step, with the positions that it took over from those before it."""
+    angle_deg = None
+    vertical_mm = None
+    for step in steps:
+        angle_deg = angle_deg if step.angle_deg is None else step.angle_deg
+        vertical_mm = vertical_mm if step.vertical_mm is None else step.vertical_mm
+    return replace(steps[-1], angle_deg=angle_deg, vertical_mm=vertical_mm)
 
 
 def _fresh_flat_steps(stored: RunFile) -> set[int]:

@@ -15,13 +15,17 @@ from px3ctl.acquisition.keeper import FrameKeeper
 from px3ctl.acquisition.steps import Booking, Step
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, LimitError
-from px3ctl.hal import Instrument
+from px3ctl.hal import Instrument, SampleStage
 from px3ctl.procedures.procedure import Cost, Procedure, Room
 from px3ctl.procedures.sequence.booking import Kept, Placed, kept_of, place, with_settings
 from px3ctl.storage.recorder import Recorder
 
 RESULT_FRAMES = 8
 """The images take about this many frames' space."""
+
+
+def _extremes(values: list[float]) -> list[float]:
+    return [min(values), max(values)] if values else []
 
 
 class Sequence(Procedure):
@@ -68,15 +72,35 @@ class Sequence(Procedure):
         )
 
     def check_instrument(self, instrument: Instrument) -> None:
+        stage = instrument.stage
         angles = [step.angle_deg for step in self._steps if step.angle_deg is not None]
-        if not angles:
-            return
+        heights = [step.vertical_mm for step in self._steps if step.vertical_mm is not None]
         try:
-            instrument.stage.check_angle(min(angles))
-            instrument.stage.check_angle(max(angles))
+            for angle_deg in _extremes(angles):
+                stage.check_angle(angle_deg)
+            for height_mm in _extremes(heights):
+                stage.check_position("vertical", height_mm)
         except LimitError as error:
-            slabs = " (simulated slabs do not; capillaries do)" if self.job.config.simulator else ""
+            slabs = (
+                " (simulated slabs do not)" if "rotate" in str(error) and self.job.config.simulator else ""
+            )
             raise InputError(f"{self.job.experiment.origin}: {self.name}: {error}{slabs}") from None
+        self._check_unmoved(stage, [axis for axis in stage.axes if not (axis == "vertical" and heights)])
+
+    def _check_unmoved(self, stage: SampleStage, axes: list[str]) -> None:
+        """The frames that a file keeps would not fit those of a sample that has been moved since."""
+        if self.stored is None or not self._kept.planned_steps:
+            return
+        table = self.stored.table
+        rows = np.flatnonzero((table["kind"] == "sample") & (table["slot"] < self._kept.next_slot))
+        for axis in axes if rows.size else ():
+            before_mm = table[f"{axis}_mm"][rows[-1]]
+            now_mm = stage.position_mm(axis)
+            if abs(now_mm - before_mm) > self.job.config.sample_pixel_um / 1000:
+                raise InputError(
+                    f"{self.job.file}: cannot resume: the {axis} motor was at {before_mm:g} mm and is now at "
+                    f"{now_mm:g} mm; move it back with `px3ctl move`"
+                )
 
     def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Keeper]:
         bookings = (self.reported(placed.booking, placed.planned_index) for placed in self._left)
@@ -123,4 +147,6 @@ class Sequence(Procedure):
             seconds += config.stage.move_s
         if step.angle_deg is not None and before.angle_deg is not None:
             seconds += abs(step.angle_deg - before.angle_deg) / config.stage.rotation_deg_s
+        if step.vertical_mm is not None and before.vertical_mm not in (None, step.vertical_mm):
+            seconds += config.stage.move_s
         return seconds
