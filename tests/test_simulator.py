@@ -49,9 +49,10 @@ def test_thresholds_are_quantised_to_the_dac():
 
 def test_the_reference_geometry_with_seam_and_dead_pixels():
     made = scene("sim")
-    assert (made.phantom.paths_mm(0)[1] > 0).sum() == pytest.approx(181, abs=1)
-    assert made.phantom.paths_mm(0)[:, 511] == pytest.approx([0, 1, 0, 0.02], abs=1e-4)
-    assert made.phantom.paths_mm(90)[:, 511] == pytest.approx([1, 1, 1, 0.06], abs=1e-3)
+    assert (made.paths_mm()["water"][200] > 0).sum() == pytest.approx(181, abs=1)
+    assert [path[200, 511] for path in made.paths_mm().values()] == pytest.approx([0, 1, 0, 0.02], abs=1e-4)
+    made.angle_deg = 90
+    assert [path[200, 511] for path in made.paths_mm().values()] == pytest.approx([1, 1, 1, 0.06], abs=1e-3)
     flat = made.expected_counts(BEAM, BINS)[0]
     assert flat[:, 511:515].mean() / flat[:, 490:510].mean() == pytest.approx(1.27, rel=0.02)
     assert not flat[:, 0].any()
@@ -60,7 +61,7 @@ def test_the_reference_geometry_with_seam_and_dead_pixels():
 
 def test_thick_samples_become_slabs():
     made = scene(experiment=pair(slab(30, H2O=1), slab(10, H2O=1)))
-    assert made.phantom.paths_mm(0).max(axis=1) == pytest.approx([30, 10], rel=1e-3)
+    assert [path.max() for path in made.paths_mm().values()] == pytest.approx([30, 10], rel=1e-3)
     assert not made.can_rotate
 
 

@@ -184,7 +184,10 @@ def connect(
         DeviceError: A device cannot be reached, or another program holds it.
     """
     loaded = None if experiment is None else load_experiment(experiment)
-    context = Context(load_instrument(instrument), experiment=loaded, seed=seed, ask=ask)
+    config = load_instrument(instrument)
+    if loaded is not None:
+        config = loaded.placed_on(config)
+    context = Context(config, experiment=loaded, seed=seed, ask=ask)
     with build_instrument(context) as devices:
         session = Session(devices, Monitor(progress, cancel))
         with session.guard():
@@ -205,9 +208,16 @@ def _job(
         session = instrument
         instrument = session.config
         seed = session.instrument.context.seed
+    loaded = load_experiment(experiment)
+    config = loaded.placed_on(load_instrument(instrument))
+    if session is not None and config.is_simulated and config.geometry != session.config.geometry:
+        raise InputError(
+            f"{loaded.origin}: geometry.source_object_mm: this session's simulated sample stands at "
+            f"{session.config.geometry.source_object_mm:g} mm; connect with this experiment"
+        )
     return Job(
-        experiment=load_experiment(experiment),
-        config=load_instrument(instrument),
+        experiment=loaded,
+        config=config,
         file=Path(out) / f"{kind.name}.h5",
         resume=resume,
         seed=seed,

@@ -6,22 +6,20 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import Field, PrivateAttr, model_validator
 
+from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
-from px3ctl.config.schema import Count, Name, Number, Section, Whole, one_of, validate
+from px3ctl.config.sample import MATRIX, Sample
+from px3ctl.config.schema import Count, Number, Positive, Section, Whole, one_of, validate
 from px3ctl.config.search import Kilovolts, Pinned, Search, Thresholds
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError
 from px3ctl.inputs.text import read_text
 from px3ctl.inputs.toml import parse_toml
-from px3ctl.physics.attenuation import KEdge, k_edges
 
 MAX_FRAMES = 100_000
-MAX_MATERIALS = 12
 
 FrameCount = Annotated[Count, Field(le=MAX_FRAMES)]
-Shape = Literal["auto", "capillaries", "slabs"]
 FlatsAt = Literal["start", "end", "both"]
 
 
@@ -63,63 +61,9 @@ def check_regions(regions: dict[str, Region], shape: tuple[int, ...], origin: st
             )
 
 
-class Sample(Section):
-    name: Name = "sample"
-    contrast: tuple[str, str]
-    materials: Annotated[dict[Name, Layer], Field(max_length=MAX_MATERIALS)]
-    container: Layer | None = None
-    """What surrounds each material; its thickness is the sum of both walls."""
-    shape: Annotated[Shape, one_of(Shape)] = "auto"
-    """How the simulator lays the materials out."""
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        self.check_pair(self.contrast, "contrast")
-        return self
-
-    def check_name(self, name: str, field: str) -> None:
-        if name not in self.materials:
-            hint = suggest(name, self.materials) or f" ({', '.join(self.materials)})"
-            raise ValueError(f"{field}: {name!r} is not one of the sample's materials{hint}")
-
-    def check_pair(self, pair: tuple[str, str], field: str) -> None:
-        for name in pair:
-            self.check_name(name, field)
-        first, second = (self.materials[name].absorbance_spectrum() for name in pair)
-        if np.allclose(first, second, rtol=1e-4, atol=0):
-            raise ValueError(f"{field}: {pair[0]!r} and {pair[1]!r} are identical, so they have no contrast")
-
-    def varied(self, quantity: str, value: float) -> dict[str, Layer]:
-        """The materials with MATERIAL.COMPONENT (g/cm³) or MATERIAL.thickness_mm set to `value`."""
-        owners = [name for name in self.materials if quantity.startswith(f"{name}.")]
-        name = max(owners, key=len, default=quantity.split(".")[0])
-        self.check_name(name, "vary")
-        layer, key = self.materials[name], quantity[len(name) + 1 :]
-        known = ["thickness_mm", *layer.components]
-        if layer.absorbance:
-            raise ValueError(f"vary: {name!r} has a measured absorbance, which cannot be varied")
-        if key not in known:
-            raise ValueError(f"vary: {key!r} is not one of {', '.join(known)}{suggest(key, known)}")
-        data: dict[str, Any] = {
-            "thickness_mm": layer.thickness_mm,
-            "components_g_cm3": dict(layer.components),
-        }
-        (data if key == "thickness_mm" else data["components_g_cm3"])[key] = value
-        try:
-            step = validate(Layer, data, f"{quantity} = {value:g}")
-        except InputError as error:
-            raise ValueError(str(error)) from None
-        step._hypothetical = True
-        return {**self.materials, name: step}
-
-    def k_edges(self, low_kev: float, high_kev: float, names: tuple[str, ...] = ()) -> list[KEdge]:
-        """The K-edges of the named materials (by default the contrast pair) within a range."""
-        found = {
-            edge
-            for name in names or self.contrast
-            for edge in k_edges(self.materials[name].components, low_kev, high_kev)
-        }
-        return sorted(found, key=lambda edge: edge.energy_kev)
+class Placement(Section):
+    source_object_mm: Positive | None = None
+    """Where this sample stands, in place of the instrument's usual distance."""
 
 
 class Beam(Section):
@@ -168,7 +112,29 @@ class Experiment(Section):
     analysis: AnalysisOptions = AnalysisOptions()
     scan: Scan = Scan()
     calibration: CalibrationOptions = CalibrationOptions()
+    geometry: Placement = Placement()
     _origin: str = PrivateAttr(default="experiment")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_contrast(cls, data: Any) -> Any:
+        """A plan for elements needs no contrast pair; its radiographs then compare the first two layers."""
+        if not isinstance(data, dict):
+            return data
+        sample = data.get("sample")
+        search = data.get("search")
+        if not isinstance(sample, dict) or "contrast" in sample:
+            return data
+        if not (isinstance(search, dict) and search.get("elements")):
+            return data
+        if not isinstance(sample.get("materials"), dict):
+            return data
+        names = list(sample["materials"])
+        if sample.get("matrix"):
+            names.insert(1, MATRIX)
+        if len(names) < 2:
+            raise ValueError("sample: needs two materials, or a material and sample.matrix")
+        return {**data, "sample": {**sample, "contrast": names[:2]}}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -193,6 +159,19 @@ class Experiment(Section):
     def compared(self) -> tuple[str, ...]:
         """The materials whose contrast the search is about."""
         return tuple(name for pair in (self.sample.contrast, *self.search.worst_case.pairs) for name in pair)
+
+    def placed_on(self, config: InstrumentConfig) -> InstrumentConfig:
+        """The instrument with the sample at the experiment's own distance, if it states one."""
+        distance_mm = self.geometry.source_object_mm
+        if distance_mm is None or distance_mm == config.geometry.source_object_mm:
+            return config
+        if distance_mm >= config.geometry.source_detector_mm:
+            raise InputError(
+                f"{self.origin}: geometry.source_object_mm: {distance_mm:g} mm is beyond the detector, "
+                f"which is {config.geometry.source_detector_mm:g} mm from the source"
+            )
+        geometry = config.geometry.model_copy(update={"source_object_mm": distance_mm})
+        return config.model_copy(update={"geometry": geometry})
 
     def replace(self, **tables: dict[str, Any] | None) -> Experiment:
         """A checked copy with some keys changed, as in `replace(search={"current_ua": 50})`."""

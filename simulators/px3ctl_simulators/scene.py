@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter1d
+from scipy.ndimage import gaussian_filter
 
 from px3ctl.config.settings import Focus
 from px3ctl.hal import Context, DetectorSettings, SourceSettings
 from px3ctl.physics.grid import ENERGY_KEV, Floats
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.physics.response import FWHM_PER_SIGMA
-from px3ctl_simulators.counting import Counting, draw
+from px3ctl_simulators.counting import Counting, CountRates, draw
 from px3ctl_simulators.phantom import Phantom
+from px3ctl_simulators.phantom.rays import Lengths, Pose, Rays
 from px3ctl_simulators.pixels import Pixels
+from px3ctl_simulators.rate_fit import RateFits
 from px3ctl_simulators.truth import read_truth
 
 _DAC_PER_KEV, _DAC_AT_ZERO = 19.36, 494.70
@@ -27,16 +31,23 @@ def quantise_kev(threshold_kev: float) -> float:
 
 
 class Scene:
-    """The stage sets `sample_in` and `angle_deg`; the detector calls `expose`."""
+    """The stage sets `sample_in`, `angle_deg`, `vertical_mm` and the centring; the detector calls `expose`.
+
+    `px3ctl_simulators.phantom.rays` defines the axes and signs.
+    """
 
     def __init__(self, context: Context) -> None:
-        config, experiment = context.config, context.experiment
+        experiment = context.experiment
+        config = experiment.placed_on(context.config) if experiment else context.config
         self.config = config
         self.truth = read_truth(config)
         self.phantom = Phantom(experiment.sample, config) if experiment else None
         self.pixels = Pixels(config, self.truth)
         self.sample_in = False
         self.angle_deg = 0.0
+        self.vertical_mm = 0.0
+        self.centring_x_mm = 0.0
+        self.centring_y_mm = 0.0
         self.counting = Counting(config, self.truth, experiment.beam.filters if experiment else ())
         self._rng = np.random.default_rng(context.seed)
 
@@ -46,18 +57,58 @@ class Scene:
         # A heel-like slope along the rows, and a fall towards the sides.
         uneven = 1 + self.truth.beam_nonuniformity * (v[:, None] / spec.rows - (2 * u / spec.columns) ** 2)
         self._illumination = uneven * (distance / np.sqrt(distance**2 + x**2 + z**2)) ** 3
-        self._extra_path = np.sqrt(1 + z**2 / (distance**2 + x**2)) - 1
-        self._transmission = lru_cache(maxsize=1)(self._compute_transmission)
+        self._rays = Rays(config, self.truth.axis_offset_px, self.truth.axis_tilt_deg)
+        self._fits = RateFits(self.counting, self.phantom.absorbance_per_mm) if self.phantom else None
+        self._paths = lru_cache(maxsize=1)(self._compute_paths)
+        self._open_beam = lru_cache(maxsize=16)(self._compute_open_beam)
         self._expected = lru_cache(maxsize=1)(self._compute_expected)
 
     @property
     def can_rotate(self) -> bool:
-        return self.phantom is None or self.phantom.is_round
+        return self.phantom is None or self.phantom.can_rotate
 
     @property
-    def _view(self) -> float | None:
-        """The sample's angle, or None where the beam is open."""
-        return self.angle_deg if self.sample_in and self.phantom else None
+    def pose(self) -> Pose:
+        mounted_x_mm, mounted_y_mm = self.truth.sample_offset_mm
+        return Pose(
+            angle_deg=self.angle_deg,
+            x_mm=mounted_x_mm + self.centring_x_mm,
+            y_mm=mounted_y_mm + self.centring_y_mm,
+            z_mm=-self.vertical_mm,
+        )
+
+    @property
+    def _view(self) -> Pose | None:
+        """None where the beam is open."""
+        return self.pose if self.sample_in and self.phantom else None
+
+    def paths_mm(self) -> dict[str, Lengths]:
+        """By layer, each pixel's true path (row, column) through it, with the stage where it is now."""
+        if self.phantom is None:
+            return {}
+        paths = self._paths(self.pose)
+        if paths.shape[1] == 1:
+            paths = paths * self._rays.beyond_central_row
+        return dict(zip(self.phantom.names, paths, strict=True))
+
+    def concentrations_mg_ml(
+        self, elements: Iterable[str], shape: tuple[int, int, int], voxel_um: float, oversample: int = 2
+    ) -> dict[str, Lengths]:
+        """The truth that a reconstruction should find.
+
+        Args:
+            elements: Symbols, such as "I".
+            shape: Voxels along (z, y, x). The grid's centre is the origin of the stage's frame at angle 0.
+            voxel_um: The edge of a voxel.
+            oversample: Points along each edge that a voxel is the mean of.
+
+        Returns:
+            By element, its mg in a mL, with the vertical and centring motors where they are now.
+        """
+        if self.phantom is None:
+            return {element: np.zeros(shape, np.float32) for element in elements}
+        pose = replace(self.pose, angle_deg=0.0)
+        return self.phantom.concentrations_mg_ml(elements, pose, shape, voxel_um / 1000, oversample)
 
     def expected_counts(self, beam: SourceSettings, detector: DetectorSettings) -> Floats:
         """Mean counts (bin, row, column) with the sample where it is now, before drift and faults."""
@@ -109,28 +160,43 @@ class Scene:
         excess = np.maximum(NoiseLaw().fano(mean, widths) - 1, 1e-9)
         return self._rng.gamma(mean / excess, excess)
 
-    def _compute_transmission(self, angle_deg: float | None, focus: Focus) -> Floats:
-        """Shape (1, column, energy), or one column where the beam is open."""
-        if angle_deg is None or self.phantom is None:
-            return np.ones((1, 1, ENERGY_KEV.size))
-        transmission = np.exp(-self.phantom.paths_mm(angle_deg).T @ self.phantom.absorbance_per_mm)
-        if self.truth.focal_spot_blur:
-            fwhm_um = self.config.source.spot_um[focus] * (self.config.geometry.magnification - 1)
-            sigma = fwhm_um / self.config.detector.pixel_um / FWHM_PER_SIGMA
-            transmission = gaussian_filter1d(transmission, sigma, axis=0, mode="nearest")
-        return np.asarray(transmission[None])
+    def _compute_paths(self, pose: Pose) -> Lengths:
+        assert self.phantom is not None
+        return self.phantom.paths_mm(self._rays, pose)
 
     def _compute_expected(
-        self, beam: SourceSettings, detector: DetectorSettings, angle_deg: float | None
+        self, beam: SourceSettings, detector: DetectorSettings, pose: Pose | None
     ) -> tuple[Floats, Floats | None]:
         """Mean counts, and how dead time spaces them out."""
-        rates = self.counting.rates(beam, detector, self._transmission(angle_deg, beam.focus))
         illumination = self._illumination
-        if angle_deg is not None:
-            # Rays off the central plane cross upright objects on a path longer by at most 0.1 %.
-            open_beam = self.counting.rates(beam, detector, np.ones((1, 1, ENERGY_KEV.size)))
-            absorbance = np.log(open_beam.above_per_s / rates.above_per_s)
-            illumination = illumination * np.exp(-self._extra_path * absorbance)
+        if pose is None:
+            rates = self._open_beam(beam, detector)
+        else:
+            rates = self._behind_sample(beam, detector, pose)
+            if self._paths(pose).shape[1] == 1:
+                # The other rows cross upright objects on a path longer by at most 0.1 %.
+                absorbance = np.log(self._open_beam(beam, detector).above_per_s / rates.above_per_s)
+                illumination = illumination * np.exp((1 - self._rays.beyond_central_row) * absorbance)
         counts = rates.in_bins(illumination, self.pixels.threshold_error_kev)
         counts *= self.pixels.gain * detector.exposure_s
         return counts, None if rates.spacing_s is None else rates.spacing_s / detector.exposure_s
+
+    def _compute_open_beam(self, beam: SourceSettings, detector: DetectorSettings) -> CountRates:
+        return self.counting.rates(beam, detector, np.ones((1, 1, ENERGY_KEV.size)))
+
+    def _behind_sample(self, beam: SourceSettings, detector: DetectorSettings, pose: Pose) -> CountRates:
+        assert self._fits is not None
+        paths = self._paths(pose)
+        # A fit pays for itself over many pixels, or over the views of a scan.
+        is_one_still_row = paths.shape[1] == 1 and pose.angle_deg == 0
+        compute = self._fits.exact if is_one_still_row else self._fits.fitted
+        rates = compute(beam, detector, paths)
+        if not self.truth.focal_spot_blur:
+            return rates
+        return replace(rates, above_per_s=self._blurred(rates.above_per_s, beam.focus))
+
+    def _blurred(self, images: Floats, focus: Focus) -> Floats:
+        """By a Gaussian spot, as it projects from the plane of the axis."""
+        fwhm_um = self.config.source.spot_um[focus] * (self.config.geometry.magnification - 1)
+        sigma = fwhm_um / self.config.detector.pixel_um / FWHM_PER_SIGMA
+        return np.asarray(gaussian_filter(images, sigma, axes=(1, 2), mode="nearest"))

@@ -46,6 +46,13 @@ class Truth(Section):
     beam_nonuniformity: Annotated[NonNegative, Field(le=0.5)] = 0.0
     focal_spot_blur: bool = False
 
+    axis_offset_px: Number = 0.0
+    """The rotation axis from the detector's centre, towards rising columns."""
+    axis_tilt_deg: Annotated[Number, Field(ge=-10, le=10)] = 0.0
+    """Positive where the axis's column rises with the row."""
+    sample_offset_mm: tuple[Number, Number] = (0.0, 0.0)
+    """How far off the axis the sample is mounted: at angle 0, along rising columns and along the beam."""
+
     needs_warm_up: bool = False
     interlock_open: bool = False
     wire: dict[str, Any] = {}
