@@ -8,6 +8,7 @@ import numpy as np
 
 from px3ctl.config.experiment import Experiment, check_regions
 from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.layers import total_absorbance
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.imaging.analysis import ImageAnalysis, Scope, analyze_counts
@@ -16,6 +17,7 @@ from px3ctl.imaging.counter_errors import Counts
 from px3ctl.imaging.decompose import Basis
 from px3ctl.imaging.defects import Flag, flag, known_defects
 from px3ctl.imaging.overflow import would_wrap
+from px3ctl.imaging.rate_correction import RateCorrection
 from px3ctl.planning.model import PhysicalModel
 
 
@@ -30,6 +32,17 @@ def scope_of(experiment: Experiment, config: InstrumentConfig, settings: Setting
     return Scope(
         sample.contrast, list(sample.materials), options.regions, options.region_columns, expected, basis
     )
+
+
+def rate_correction(experiment: Experiment, model: PhysicalModel, settings: Settings) -> RateCorrection:
+    """The correction of dead time and pile-up for this sample at these settings, as read back."""
+    sample = experiment.sample
+    photons = model.photons(settings.voltage_kv) * settings.current_ua
+    lit = photons > 1e-7 * photons.max()
+    features = np.array([layer.absorbance_spectrum()[lit] for layer in sample.materials.values()])
+    around = tuple(layer for layer in (sample.matrix, sample.container) if layer)
+    surroundings = total_absorbance(around)[lit] if around else None
+    return RateCorrection.fit(model.counter(settings, lit), photons[lit], features, surroundings)
 
 
 def _basis(experiment: Experiment, model: PhysicalModel, settings: Settings) -> Basis | None:
