@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d, map_coordinates
@@ -35,7 +36,7 @@ class Axis:
 
 def row_bands(cone: Cone) -> list[slice]:
     edges = np.linspace(0, cone.rows, min(_BANDS, cone.rows) + 1).round().astype(int).tolist()
-    return [slice(first, last) for first, last in zip(edges, edges[1:], strict=False)]
+    return [slice(first, last) for first, last in pairwise(edges)]
 
 
 def band_means(image: Pixels, cone: Cone) -> Pixels:

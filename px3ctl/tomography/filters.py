@@ -73,4 +73,5 @@ def _response(size: int, window: str) -> Pixels:
     distance = np.minimum(np.arange(size), size - np.arange(size))
     kernel = np.where(distance % 2 == 1, -1 / (np.pi * np.maximum(distance, 1)) ** 2, 0.0)
     kernel[0] = 0.25
-    return np.asarray(np.fft.rfft(kernel).real * WINDOWS[window](np.fft.rfftfreq(size)), np.float32)
+    frequency = np.arange(size // 2 + 1, dtype=float) / size
+    return np.asarray(np.multiply(np.fft.rfft(kernel).real, WINDOWS[window](frequency)), np.float32)

@@ -75,7 +75,16 @@ class _Vectors:
 
 @intrinsic
 def _add_vector(
-    _: Any, voxels: Any, z: Any, views: Any, start: Any, rows: Any, across: Any, row: Any, step: Any, gain: Any
+    _: Any,
+    voxels: Any,
+    z: Any,
+    views: Any,
+    start: Any,
+    rows: Any,
+    across: Any,
+    row: Any,
+    step: Any,
+    gain: Any,
 ) -> Any:
     """For each lane: voxels[z + lane] += gain × the views, `across` a column and `row + lane × step` rows on
     from the flat index `start`.
@@ -174,7 +183,7 @@ def back_project(
                         step = scale[view] * upright
                         gain = scale[view] * scale[view]
                         for vector in range(vectors):
-                            _add_vector(
+                            _add_vector(  # type: ignore[call-arg]
                                 volume,
                                 voxel + vector * LANES,
                                 views,

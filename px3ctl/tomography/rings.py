@@ -35,7 +35,7 @@ def require_algotom() -> None:
 
 
 def without_stripes(sinogram: Pixels) -> Pixels:
-    """Algotom's sorting method, which also takes out whole faulty columns, and thin centred walls with them."""
+    """Algotom's sorting method. It takes out whole faulty columns, and thin centred walls with them."""
     from algotom.prep.removal import remove_stripe_based_sorting
 
     return np.asarray(remove_stripe_based_sorting(sinogram, size=_STRIPE_WIDTH), np.float32)
