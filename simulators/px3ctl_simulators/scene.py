@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import lru_cache
 
@@ -50,6 +51,7 @@ class Scene:
         self.centring_y_mm = 0.0
         self.counting = Counting(config, self.truth, experiment.beam.filters if experiment else ())
         self._rng = np.random.default_rng(context.seed)
+        self._other_rng = np.random.default_rng([context.seed, 1])
 
         spec, distance = config.detector, config.geometry.source_detector_mm
         v, u = (np.arange(n) - (n - 1) / 2 for n in (spec.rows, spec.columns))
@@ -113,6 +115,16 @@ class Scene:
     def expected_counts(self, beam: SourceSettings, detector: DetectorSettings) -> Floats:
         """Mean counts (bin, row, column) with the sample where it is now, before drift and faults."""
         return self._expected(beam, detector, self._view)[0]
+
+    @contextmanager
+    def other_noise(self) -> Iterator[None]:
+        """Frames exposed inside leave the seed's own series as it is, so that each driver gets the same."""
+        own = self._rng
+        self._rng = self._other_rng
+        try:
+            yield
+        finally:
+            self._rng = own
 
     def expose(
         self, beam: SourceSettings | None, detector: DetectorSettings, time_s: float, beam_share: float = 1.0

@@ -1,4 +1,4 @@
-"""The `sim-wire` instrument: the real drivers, against simulated serial and EPICS servers on loopback."""
+"""The `sim-wire` and `sim-box` instruments: the real drivers, against simulated servers on loopback."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from px3ctl.hal import Clock, Context, Instrument, build_instrument
+from px3ctl_simulators.wire.rehearsal import PatientClock
 from px3ctl_simulators.wire.servers import Servers
 
 __all__ = ["Servers", "WireInstrument", "build", "serve"]
@@ -26,7 +27,8 @@ def build(context: Context) -> WireInstrument:
     """The servers run on threads of this process, so nothing outlives it."""
     with ExitStack() as resources:
         servers = resources.enter_context(Servers(context, default_speed=_SPEED))
-        config, context = context.config, replace(context, clock=Clock(servers.clock.speed))
+        config = context.config
+        context = replace(context, clock=PatientClock(servers.clock.speed, servers.sensor.overruns))
         devices = {
             role: getattr(config, role).model_copy(update=table)
             for role, table in servers.devices(context.clock).items()

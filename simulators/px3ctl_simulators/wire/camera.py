@@ -1,41 +1,48 @@
-"""ADPixirad and its image plugin, with their habits."""
+"""ADPixirad's records, and the commands that they send to the box."""
 
 from __future__ import annotations
 
 import asyncio
 import math
 from collections import deque
+from collections.abc import Coroutine
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.hal import Clock, DetectorSettings
+from px3ctl.hal import Clock
 from px3ctl_simulators.scene import quantise_kev
+from px3ctl_simulators.wire import box, cooler
 from px3ctl_simulators.wire.faults import Faults
 from px3ctl_simulators.wire.ioc import INVALID_ALARM, Records
-from px3ctl_simulators.wire.sensor import CALIBRATION_S, Sensor
+from px3ctl_simulators.wire.listener import Gathered, Listener
+from px3ctl_simulators.wire.packets import Image
+from px3ctl_simulators.wire.plugin import CAMERA_PORT, Plugin
+from px3ctl_simulators.wire.sensor import Exposure, Sensor
 
-CAMERA, IMAGE = "PX3SIM:cam1:", "PX3SIM:image1:"
-_OFF_ON, _DISABLE_ENABLE = ("Off", "On"), ("Disable", "Enable")
+CAMERA = "PX3SIM:cam1:"
+_OFF_ON = ("Off", "On")
+_POLARITIES = ("Pos.", "Neg.")
 _COUNT_MODES = ("Normal", "NPI", "NPISUM")
 _FRAME_TYPES = ("1 color low", "1 color high", "2 color", "4 color", "1 color DTF", "2 color DTF")
-# The bins that each frame type sends, in the order of sending. Thresholds 3 and 4 are not modelled.
-_BINS_SENT = ((0,), (1,), (1, 0), (1, 0, 1, 0), (0,), (1, 0))
 _COOLING = (
     "OK",
     *(f"{what} {level}" for what in ("Dew Pt", "T Hot", "T Cold") for level in ("Warning", "Error")),
 )
 _ACTUAL = {
+    **{f"Threshold{number}": f"ThresholdActual{number}_RBV" for number in (4, 3, 2, 1)},
     "HitThreshold": "HitThresholdActual_RBV",
-    "Threshold1": "ThresholdActual1_RBV",
-    "Threshold2": "ThresholdActual2_RBV",
 }
 _SETTINGS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "HitThreshold": (5.0, ()),
     "Threshold1": (10.0, ()),
-    "Threshold2": (10.0, ()),
+    "Threshold2": (15.0, ()),
+    "Threshold3": (20.0, ()),
+    "Threshold4": (25.0, ()),
     "CountMode": (0, _COUNT_MODES),
     "FrameType": (0, _FRAME_TYPES),
     "TriggerMode": (0, ("Internal", "External", "Bulb")),
@@ -43,37 +50,56 @@ _SETTINGS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "AcquireTime": (1.0, ()),
     "AcquirePeriod": (1.0, ()),
     "NumImages": (1, ()),
+    "NumExposures": (1, ()),
     "ArrayCounter": (0, ()),
-    "ArrayCallbacks": (0, _DISABLE_ENABLE),
-    "HVValue": (350.0, ()),
+    "ArrayCallbacks": (1, ("Disable", "Enable")),
+    "HVValue": (cooler.BIAS_V, ()),
     "HVState": (1, _OFF_ON),
     "HVMode": (1, ("Manual", "Auto")),
     "CoolingState": (1, _OFF_ON),
-    "Temperature": (-20.0, ()),
+    "SyncInPolarity": (0, _POLARITIES),
+    "SyncOutPolarity": (0, _POLARITIES),
+    "SyncOutFunction": (0, ("Shutter", "Read done", "Read")),
 }
-_EXAMPLE_SHARE = 487424 / 823296  # of a frame that fits the example IOC's waveform
-_RESET_S, _LATE_S = 30.0, 0.1
-_ROOM_C = 22.0
+_STATUS = {
+    "READ_TCOLD": "TemperatureActual",
+    "READ_THOT": "HotTemperature_RBV",
+    "READ_BOX_TEMP": "BoxTemperature_RBV",
+    "READ_BOX_HUM": "BoxHumidity_RBV",
+    "READ_PELTIER_PWR": "PeltierPower_RBV",
+    "READ_HV": "HVActual_RBV",
+    "READ_HV_CURRENT": "HVCurrent_RBV",
+}
+_COUNTERS = ("NumImagesCounter_RBV", "ColorsCollected_RBV", "UDPBuffersRead_RBV")
+_RESET_S = 5.0
+_UNSAVED_C = 15.0
 
 
 class Camera:
-    """The state of one IOC process. What survives its restart is in `sensor`."""
+    """The state of one IOC process. What survives its restart is in the box."""
 
-    def __init__(self, sensor: Sensor, faults: Faults, clock: Clock, calibration_array: bool) -> None:
-        self._sensor, self._faults, self._clock = sensor, faults, clock
-        self._calibration_array = calibration_array
-        self._spec = spec = sensor.scene.config.detector
+    def __init__(self, unit: box.Box, sensor: Sensor, faults: Faults, clock: Clock, *, warm: bool) -> None:
+        spec = sensor.scene.config.detector
+        self._box = unit
+        self._sensor = sensor
+        self._clock = clock
+        self._loop = asyncio.get_running_loop()
+        self._listener = Listener((spec.columns, spec.rows))
+        self._plugin = Plugin(2 * spec.rows * spec.columns, faults, clock)
         self._colours: list[NDArray[np.uint16]] = []
-        self._sequence: asyncio.Task[None] | None = None
-        self._counting = False
-        self._idle, self._calibrated = asyncio.Event(), asyncio.Event()
-        self._busy_until = 0.0
-        self._last_post = -math.inf
+        self._idle = asyncio.Event()
+        self._calibrated = asyncio.Event()
         self.writes: deque[tuple[str, Any]] = deque(maxlen=4096)
-        """The latest writes by clients."""
+        """The latest writes by clients, but for those to a sync record that only test the box."""
+        self.image = self._plugin.records
+        self.camera = Records(CAMERA)
+        # A cold box goes with an IOC that has restored its saved set point.
+        self._add_settings(set_point_c=_UNSAVED_C if warm else cooler.COLD_C)
+        self._add_readings(spec.rows, spec.columns)
 
-        self.camera = camera = Records(CAMERA)
-        for name, (value, choices) in _SETTINGS.items():
+    def _add_settings(self, set_point_c: float) -> None:
+        camera = self.camera
+        for name, (value, choices) in {**_SETTINGS, "Temperature": (set_point_c, ())}.items():
             camera.add(name, value, partial(self._on_setting, name), choices)
             camera.add(f"{name}_RBV", value, choices=choices)
         for name, actual in _ACTUAL.items():
@@ -82,90 +108,138 @@ class Camera:
         camera.add("Acquire_RBV", 0, choices=("Done", "Acquiring"))
         camera.add("AutoCalibrate", 1, self._on_calibrate, ("Done", "Calibrate"))  # as st.cmd leaves it
         camera.add("SystemReset", 0, self._on_reset, ("Done", "Reset"))
+
+    def _add_readings(self, rows: int, columns: int) -> None:
+        camera = self.camera
         camera.add("CoolingStatus_RBV", 0, choices=_COOLING)
-        for name in ("NumImagesCounter_RBV", "ColorsCollected_RBV", "UDPBuffersRead_RBV"):
-            camera.add(name, 0)
-        for name in (
-            "TemperatureActual",
-            "HotTemperature_RBV",
-            "BoxHumidity_RBV",
-            "DewPoint_RBV",
-            "HVActual_RBV",
-        ):
-            camera.add(name, 0.0)
-        camera.add("MaxSizeX_RBV", spec.rows)
-        camera.add("MaxSizeY_RBV", spec.columns)
-        camera.add("Model_RBV", "Pixirad-2")
+        camera.add("DetectorState_RBV", 0, choices=("Idle", "Acquire"))  # ADPixirad never changes it
+        for name in (*_STATUS.values(), "DewPoint_RBV", "UDPSpeed_RBV"):
+            camera.add(name, 0.0, severity=INVALID_ALARM)
+        camera.add("UDPSpeed_RBV.DESC", "UDP speed", partial(camera.post, "UDPSpeed_RBV.DESC"))
+        for name, value in {
+            **dict.fromkeys(_COUNTERS, 0),
+            "ArrayRate_RBV": 0.0,
+            "MaxSizeX_RBV": rows,
+            "MaxSizeY_RBV": columns,
+            "ArraySizeX_RBV": rows,
+            "ArraySizeY_RBV": columns,
+            "ArraySizeZ_RBV": 0,
+            "Manufacturer_RBV": "Pixirad",
+            "Model_RBV": "Pixirad-2",
+            "PortName_RBV": CAMERA_PORT,
+            "SerialNumber_RBV": box.SERIAL,
+            "FirmwareVersion_RBV": box.FIRMWARE,
+        }.items():
+            camera.add(name, value)
         camera.add("StatusMessage_RBV", b"Server returned OK", max_length=256)
 
-        self.image = image = Records(IMAGE)
-        size = 2 * spec.rows * spec.columns
-        self._short = int(size * _EXAMPLE_SHARE)
-        self._capacity = max(self._short if "short-waveform" in faults else size, 2)
-        data = image.add(
-            "ArrayData", np.zeros(2, np.int16), max_length=self._capacity, max_subscription_backlog=16
-        )
-        data.too_large = lambda: "array-limit" in faults
-        for name in (
-            "UniqueId_RBV",
-            "ArraySize0_RBV",
-            "ArraySize1_RBV",
-            "ArraySize2_RBV",
-            "DroppedArrays_RBV",
-        ):
-            image.add(name, 0)
-        for name, value, choices in (("EnableCallbacks", 0, _DISABLE_ENABLE), ("MinCallbackTime", 0.0, ())):
-            image.add(name, value, partial(image.post, f"{name}_RBV"), choices)
-            image.add(f"{name}_RBV", value, choices=choices)
+    async def start(self) -> None:
+        """What the IOC does before it serves."""
+        self._set_cooling(bias_offset_v=0)
+        self._box.answer(f"DAQ:! SET_PIII_CONF {' '.join(map(str, box.PIII_CONF))}")
+        self._set_thresholds()
+        if (readings := self._box.readings()) is not None:
+            await self._show_status(readings)
 
-    async def report(self) -> None:
-        """One status packet. The detector sends none while it acquires."""
-        camera, faults = self.camera, self._faults
-        if self._counting or "detector-silent" in faults:
+    async def scan(self) -> None:
+        """Process the periodic records, whose time stamps are the IOC's clock."""
+        await self.camera.post("ArrayRate_RBV", 0.0, severity=0)
+
+    def take_status(self, readings: dict[str, float], alarms: dict[str, str] | None) -> None:
+        self._run(self._show_status(readings))
+
+    def take_image(self, image: Image, damaged: list[NDArray[np.uint8]] | None, due_s: float) -> None:
+        self._clock.sleep(due_s - self._clock.now())
+        for gathered in self._listener.receive(image, damaged, self._clock.now()):
+            self._run(self._add_colour(gathered, image.exposure))
+
+    def _run(self, work: Coroutine[Any, Any, None]) -> None:
+        """From the box's thread: do `work` in the IOC, unless the IOC ends first."""
+        try:
+            done = asyncio.run_coroutine_threadsafe(work, self._loop)
+        except RuntimeError:
+            work.close()
             return
-        cold = camera["Temperature_RBV"] if camera["CoolingState_RBV"] else _ROOM_C
-        hot = 55.0 if "cooling-error" in faults else 42.0 if "damp" in faults else 28.0
-        humidity = 20.0 if "damp" in faults else 0.3
-        magnus = math.log(humidity / 100) + 17.62 * _ROOM_C / (243.12 + _ROOM_C)
-        dew_point = 243.12 * magnus / (17.62 - magnus)
+        while not (done.done() or self._loop.is_closed()):
+            with suppress(TimeoutError, CancelledError):
+                done.result(0.05)
+        work.close()
+
+    async def _show_status(self, readings: dict[str, float]) -> None:
+        """Records are processed only when their value changes, and keep it when datagrams stop."""
+        camera = self.camera
+        dew_point = _dew_point_c(readings["READ_BOX_TEMP"], readings["READ_BOX_HUM"])
+        for key, name in _STATUS.items():
+            await camera.update(name, round(readings[key], 2))
+        await camera.update("DewPoint_RBV", dew_point)
+        cold = readings["READ_TCOLD"]
+        hot = readings["READ_THOT"]
         # The last that holds wins, so a temperature warning hides a dew-point error.
         holds = (True, cold <= dew_point + 3, cold <= dew_point, hot >= 40, hot >= 50, cold >= 30, cold >= 40)
         status = max(index for index, held in enumerate(holds) if held)
-        held_on = camera["HVState_RBV"] and not camera["HVMode_RBV"]
-        for name, value in {
-            "TemperatureActual": cold,
-            "HotTemperature_RBV": hot,
-            "BoxHumidity_RBV": humidity,
-            "DewPoint_RBV": dew_point,
-            "CoolingStatus_RBV": status,
-            "CoolingState_RBV": 0 if "Error" in _COOLING[status] else camera["CoolingState_RBV"],
-            "HVActual_RBV": (12.0 if "stuck-bias" in faults else camera["HVValue_RBV"]) if held_on else 0.0,
-        }.items():
-            await camera.post(name, value)
+        await camera.post("CoolingStatus_RBV", status)
+        if "Error" in _COOLING[status] and camera["CoolingState_RBV"]:
+            await camera.post("CoolingState_RBV", 0)
+            self._set_cooling(bias_offset_v=0)
 
     async def _on_setting(self, name: str, value: Any) -> None:
-        self.writes.append((name, value))
-        if name == "HVValue" and value != self.camera["HVValue_RBV"]:
-            self._faults.strikes("stuck-bias")
+        if not (name.startswith("Sync") and value == self.camera[f"{name}_RBV"]):
+            self.writes.append((name, value))
         await self.camera.post(f"{name}_RBV", value)
         if name in _ACTUAL:
             await self.camera.post(_ACTUAL[name], quantise_kev(value))
-        if name in (*_ACTUAL, "CountMode", "FrameType", "HVValue", "HVState", "CoolingState", "Temperature"):
-            # These go on to the detector at once. If it is silent, only the record's alarm says so.
-            await self.camera.post(name, value, severity=INVALID_ALARM * ("detector-silent" in self._faults))
+        if name in (*_ACTUAL, "CountMode", "FrameType"):
+            await self._show_answer(name, self._set_thresholds())
+        elif name in ("HVValue", "HVState", "CoolingState", "Temperature"):
+            await self._show_answer(name, self._set_cooling(bias_offset_v=0))
+        elif name.startswith("Sync"):
+            await self._show_answer(name, self._set_sync())
+
+    async def _show_answer(self, name: str, answer: str | None) -> None:
+        """Only the alarm of the record that was written tells that the box was silent."""
+        await self.camera.post(name, self.camera[name], severity=INVALID_ALARM if answer is None else 0)
+        if answer is None and name in ("Acquire", "AutoCalibrate"):  # the driver's readback clears it
+            await self.camera.post(name, self.camera[name], severity=0)
+
+    def _set_thresholds(self) -> str | None:
+        camera = self.camera
+        dacs = " ".join(str(int(19.36 * camera[f"{name}_RBV"] + 494.70 + 0.5)) for name in _ACTUAL)
+        readout = "DTF" if "DTF" in _FRAME_TYPES[camera["FrameType_RBV"]] else "NODTF"
+        mode = _COUNT_MODES[camera["CountMode_RBV"]]
+        return self._box.answer(f"DAQ:! SET_SENSOR_OPERATINGS {dacs} {readout} {mode} {box.VBG}")
+
+    def _set_cooling(self, bias_offset_v: float) -> str | None:
+        camera = self.camera
+        cooling = f"{camera['Temperature_RBV']:.1f} {camera['CoolingState_RBV']}"
+        bias = f"{camera['HVValue_RBV'] + bias_offset_v:.1f} {camera['HVState_RBV']}"
+        return self._box.answer(f"DAQ:! INIT {cooling} {bias}")
+
+    def _set_sync(self) -> str | None:
+        camera = self.camera
+        polarities = " ".join(("POS", "NEG")[camera[f"Sync{way}Polarity_RBV"]] for way in ("In", "Out"))
+        function = ("SHUTTER", "RODONE", "READ")[camera["SyncOutFunction_RBV"]]
+        return self._box.answer(f"DAQ:! SET_SYNC {polarities} {function}")
+
+    def _start_sequence(self) -> str | None:
+        camera = self.camera
+        exposure_s = camera["AcquireTime_RBV"]
+        pause_s = max(camera["AcquirePeriod_RBV"] - exposure_s, 0)
+        times = f"{int(exposure_s * 1000)} {int(pause_s * 1000)}"
+        run = list(box.RUNS)[camera["FrameType_RBV"]]
+        trigger = ("INT", "EXT1", "EXT2")[camera["TriggerMode_RBV"]]
+        bias = ("STDHV", "AUTOHV")[camera["HVMode_RBV"]]
+        return self._box.answer(f"DAQ:! LOOP {camera['NumImages_RBV']} {times} {run} {trigger} UNMOD {bias}")
 
     async def _on_acquire(self, value: int) -> None:
         self.writes.append(("Acquire", value))
         if value and not self.camera["Acquire_RBV"]:
-            asked = self._clock.now()
             await self._clear_counters()
             self._idle.clear()
             await self.camera.post("Acquire_RBV", 1)
-            self._sequence = asyncio.create_task(self._acquire(asked))
+            await self._show_answer("Acquire", self._start_sequence())
         elif not value:
-            if self._counting and self._sequence is not None:
-                self._sequence.cancel()
-                self._sensor.upset, self._counting = True, False
+            if self.camera["Acquire_RBV"]:
+                await self._show_answer("Acquire", self._box.answer("DAQ:!!ACQUISITIONBREAK"))
             await self._end_acquisition()
         await self._idle.wait()
 
@@ -173,23 +247,24 @@ class Camera:
         self.writes.append(("AutoCalibrate", value))
         self._calibrated.clear()
         await self._clear_counters()
-        self._busy_until = self._clock.now() + CALIBRATION_S
-        self._sensor.calibrate(_COUNT_MODES[self.camera["CountMode_RBV"]])
-        self._faults.passing("calibration")
-        if self._calibration_array:
-            await self._sensor.sleep_until(self._busy_until)
-            await self._receive(np.full((self._spec.columns, self._spec.rows), 17, np.uint16))
+        self._set_thresholds()
+        await self._show_answer("AutoCalibrate", self._box.answer("DAQ:! AUTOCAL NOCODES"))
+        self._set_thresholds()
         if value:
             await self._calibrated.wait()
 
     async def _on_reset(self, value: int) -> None:
-        await self._sensor.sleep_until(self._clock.now() + _RESET_S)
-        self._sensor.reset()
+        self._box.answer("DAQ:! SYSTEM_RESET")
+        await asyncio.sleep(_RESET_S / self._clock.speed)
+        self._set_sync()
+        self._set_thresholds()
+        self._set_cooling(bias_offset_v=-1)
+        self._set_cooling(bias_offset_v=0)
         await self.camera.post("SystemReset", 0)
 
     async def _clear_counters(self) -> None:
         self._colours = []
-        for name in ("NumImagesCounter_RBV", "ColorsCollected_RBV", "UDPBuffersRead_RBV"):
+        for name in _COUNTERS:
             await self.camera.post(name, 0)
 
     async def _end_acquisition(self) -> None:
@@ -197,64 +272,34 @@ class Camera:
         await self.camera.post("Acquire", 0)
         self._idle.set()
 
-    async def _acquire(self, asked: float) -> None:
-        camera, clock = self.camera, self._clock
-        if self._sensor.upset or camera["TriggerMode_RBV"] or "detector-silent" in self._faults:
-            return  # no data ever comes
-        self._counting = True
-        exposure_s = int(camera["AcquireTime_RBV"] * 1000) / 1000
-        period_s = exposure_s + self._spec.readout_s + max(camera["AcquirePeriod_RBV"] - exposure_s, 0)
-        hit, low, high = (camera[actual] for actual in _ACTUAL.values())
-        mode: Any = _COUNT_MODES[camera["CountMode_RBV"]]
-        settings = DetectorSettings(low, high, exposure_s, mode, hit)
-        biased = camera["HVMode_RBV"] or (camera["HVState_RBV"] and "stuck-bias" not in self._faults)
-        start = max(asked, self._busy_until)
-        for left in reversed(range(max(camera["NumImages_RBV"], 1))):
-            colours = await self._sensor.expose(settings, start, sensitive=bool(biased) and hit < low < high)
-            if not left:
-                self._counting = False
-                await self.report()
-            bins = _BINS_SENT[camera["FrameType_RBV"]]
-            for index in bins[self._faults.strikes("stuck-acquire") :]:  # a missed packet loses a colour
-                await self._receive(colours[index])
-            start = max(start + period_s, clock.now() - period_s)
-
-    async def _receive(self, colour: NDArray[np.uint16]) -> None:
+    async def _add_colour(self, gathered: Gathered, exposure: Exposure) -> None:
         """The IOC's data task. It counts colours, and cannot tell which one it has been given."""
         camera = self.camera
         await camera.post("UDPBuffersRead_RBV", camera["UDPBuffersRead_RBV"] + 1)
-        self._colours.append(colour)
-        wanted = 1 if camera["AutoCalibrate"] else len(_BINS_SENT[camera["FrameType_RBV"]])
+        await camera.update("UDPSpeed_RBV", gathered.speed_mb_s)
+        self._colours.append(gathered.pixels)
+        run = list(box.RUNS.values())[camera["FrameType_RBV"]]
+        wanted = 1 if camera["AutoCalibrate"] else sum(map(len, run))
         await camera.post("ColorsCollected_RBV", len(self._colours) % wanted)
         if len(self._colours) < wanted:
             return
-        colours, self._colours = self._colours, []
-        array = np.stack([colours[index ^ 1] for index in range(wanted)] if wanted > 1 else colours)
+        order = [index ^ 1 for index in range(wanted)] if wanted > 1 else [0]
+        array = np.stack([self._colours[index] for index in order])
+        self._colours = []
         unique_id = camera["ArrayCounter_RBV"] + 1
+        self._sensor.announce(unique_id, exposure)
         await camera.post("ArrayCounter_RBV", unique_id)
         await camera.post("NumImagesCounter_RBV", camera["NumImagesCounter_RBV"] + 1)
-        if camera["NumImagesCounter_RBV"] >= camera["NumImages_RBV"]:
-            await self._end_acquisition()
         await camera.post("AutoCalibrate", 0)
         self._calibrated.set()
-        self._sensor.on_array(unique_id, array)
-        if camera["ArrayCallbacks_RBV"] and self.image["EnableCallbacks_RBV"]:
-            await self._plugin(unique_id, array)
+        if camera["NumImagesCounter_RBV"] >= camera["NumImages_RBV"]:
+            await self._end_acquisition()
+        if camera["ArrayCallbacks_RBV"]:
+            await self._plugin.process(unique_id, array)
 
-    async def _plugin(self, unique_id: int, array: NDArray[np.uint16]) -> None:
-        image, strikes = self.image, self._faults.strikes
-        if self._clock.now() - self._last_post < image["MinCallbackTime_RBV"]:
-            return
-        self._last_post = self._clock.now()
-        if strikes("dropped-frame"):
-            await image.post("DroppedArrays_RBV", image["DroppedArrays_RBV"] + 1)
-            return
-        if strikes("late-array"):
-            await asyncio.sleep(_LATE_S)
-        colours, columns, rows = array.shape
-        for axis, size in enumerate((rows, columns, colours if colours > 1 else 0)):
-            await image.post(f"ArraySize{axis}_RBV", size)
-        data = array.view(np.int16).ravel()[: self._short if strikes("short-waveform") else self._capacity]
-        if not strikes("dropped-array") and "array-limit" not in self._faults:
-            await image.post("ArrayData", image["ArrayData"] if strikes("repeated-array") else data)
-        await image.post("UniqueId_RBV", unique_id)
+
+def _dew_point_c(air_c: float, humidity_percent: float) -> float:
+    if humidity_percent <= 0:
+        return math.nan
+    magnus = math.log(humidity_percent / 100) + 17.62 * air_c / (243.12 + air_c)
+    return 243.12 * magnus / (17.62 - magnus)

@@ -12,7 +12,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from px3ctl.config.schema import Count, Number, Section, one_of
+from px3ctl.config.schema import Count, NonNegative, Number, Section, Whole, one_of
 
 Kind = Literal[
     "interlock",
@@ -38,19 +38,45 @@ Kind = Literal[
     "cooling-error",
     "damp",
     "stuck-bias",
+    "very-dry",
+    "status-stopped",
+    "unanswered-loop",
+    "unanswered-autocal",
+    "box-reset",
+    "lost-packet",
+    "doubled-packet",
+    "swapped-packets",
+    "stray-packets",
     "motor-limit",
     "motor-stall",
 ]
 Moment = Literal["start", "calibration", "beam-on", "frame", "move"]
+Chance = Annotated[NonNegative, Field(le=1)]
+_PACKET = 100
 
 
 class Fault(Section):
     kind: Annotated[Kind, one_of(Kind)]
     at: Annotated[Moment, one_of(Moment)] = "start"
     number: Count = 1
-    """Which occurrence of `at`. Only frames taken with the beam on are counted."""
+    """Which occurrence of `at`. Only frames taken with the beam on are counted, and no probes."""
     times: Count | None = None
     """How many replies, frames or moves it spoils. By default, all."""
+    packet: Annotated[Whole, Field(ge=0)] = _PACKET
+    """Which packet of an image it strikes, modulo the image's number of packets."""
+
+
+class BoxOptions(Section):
+    """The detector box: its state at the start, its cable, and ways in which real firmware may differ."""
+
+    starts_warm: bool = False
+    loss: Chance = 0.0
+    doubling: Chance = 0.0
+    reordering: Chance = 0.0
+    ids: Literal["full", "modulo-45", "low-byte-first"] = "full"
+    slots: Literal["counting", "restarting", "fixed"] = "counting"
+    counter_bit: Literal["high", "low", "never"] = "high"
+    tells_state: bool = True
 
 
 class WireOptions(Section):
@@ -58,6 +84,7 @@ class WireOptions(Section):
     transport: Literal["pty", "tcp"] = "pty" if os.name == "posix" else "tcp"
     calibration_array: bool = False
     faults: tuple[Fault, ...] = ()
+    box: BoxOptions = BoxOptions()
 
 
 class Faults:
@@ -66,18 +93,20 @@ class Faults:
     def __init__(self, schedule: Iterable[Fault] = ()) -> None:
         self._lock = threading.Lock()
         self._left: dict[Kind, float] = {}
+        self._packets: dict[Kind, int] = {}
         self._passed: Counter[Moment] = Counter()
         self._due: defaultdict[tuple[Moment, int], list[Callable[[], object]]] = defaultdict(list)
         self.listeners: list[Callable[[Kind], None]] = []
         """Told of each fault as it comes or is cleared, for those that act at once."""
         for fault in schedule:
-            self.when(fault.at, fault.number, partial(self.inject, fault.kind, fault.times))
+            self.when(fault.at, fault.number, partial(self.inject, fault.kind, fault.times, fault.packet))
 
     def __contains__(self, kind: Kind) -> bool:
         return self._left.get(kind, 0) > 0
 
-    def inject(self, kind: Kind, times: int | None = None) -> None:
+    def inject(self, kind: Kind, times: int | None = None, packet: int = _PACKET) -> None:
         with self._lock:
+            self._packets[kind] = packet
             self._left[kind] = math.inf if times is None else times
         for listener in self.listeners:
             listener(kind)
@@ -85,12 +114,15 @@ class Faults:
     def clear(self, kind: Kind) -> None:
         self.inject(kind, 0)
 
-    def strikes(self, kind: Kind) -> bool:
-        """Whether the fault spoils this reply, frame or move. Uses up one of its `times`."""
+    def packet(self, kind: Kind) -> int:
+        return self._packets[kind]
+
+    def strikes(self, kind: Kind, *, once: bool = False) -> bool:
+        """Whether the fault spoils this reply, frame or move. Uses up one of its `times`, or `once`, all."""
         with self._lock:
             if kind not in self:
                 return False
-            self._left[kind] -= 1
+            self._left[kind] = 0 if once else self._left[kind] - 1
             return True
 
     def when(self, moment: Moment, number: int, action: Callable[[], object]) -> None:

@@ -25,6 +25,7 @@ Handler = Callable[[Any], Awaitable[None]]
 class _Record(caproto.ChannelData):  # type: ignore[misc]
     handler: Handler | None = None
     too_large: Callable[[], bool] | None = None
+    refuses: Callable[[], bool] | None = None
 
     @property
     def number(self) -> Any:
@@ -43,6 +44,8 @@ class _Record(caproto.ChannelData):  # type: ignore[misc]
         return await super().auth_read(*args, **kwargs)
 
     async def auth_write(self, *args: Any, **kwargs: Any) -> None:
+        if self.refuses is not None and self.refuses():
+            raise caproto.CaprotoValueError("writes are disabled")
         await super().auth_write(*args, **kwargs)
         if self.handler is not None:
             await self.handler(self.number)  # the client's put completes when this returns
@@ -71,8 +74,9 @@ class Records:
     def add(
         self, name: str, value: Any, handler: Handler | None = None, choices: Sequence[str] = (), **keys: Any
     ) -> _Record:
+        keys["alarm"] = caproto.ChannelAlarm(severity=keys.pop("severity", 0))
         record: _Record = (
-            _KINDS[Sequence](value=choices[value], enum_strings=choices)
+            _KINDS[Sequence](value=choices[value], enum_strings=choices, **keys)
             if choices
             else _KINDS[type(value)](value=value, **keys)
         )
@@ -89,6 +93,13 @@ class Records:
             record = self.by_name[name]
             value = record.enum_strings[value] if isinstance(record, caproto.ChannelEnum) else value
             await record.write(value, verify_value=False, **alarm)
+
+    async def update(self, name: str, value: float) -> None:
+        """Post a reading. The first one ends the alarm of a record that was never processed."""
+        if self.by_name[name].alarm.severity == INVALID_ALARM:
+            await self.post(name, value, severity=0)
+        else:
+            await self.post(name, value)
 
 
 class _WritesStarted(asyncio.Event):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import asyncio
+import threading
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,12 @@ from px3ctl.hal import Clock, DetectorSettings, SourceSettings
 from px3ctl_simulators.scene import Scene
 from px3ctl_simulators.wire.faults import Faults
 from px3ctl_simulators.wire.motor import Stage
+from px3ctl_simulators.wire.rehearsal import Overruns
 from px3ctl_simulators.wire.tube import Tube
 
-CALIBRATION_S = 1.0
-_UNCALIBRATED_STRIDE, _UNCALIBRATED_COUNTS = 7, 500
+_USUAL_DRAW_S = 0.25
+_UNCALIBRATED_SHARE = 0.14
+_UNCALIBRATED_COUNTS = 500
 
 
 class Conditions(NamedTuple):
@@ -26,55 +29,86 @@ class Conditions(NamedTuple):
     angle_deg: float
 
 
+class Exposure(NamedTuple):
+    colours: NDArray[np.uint16]
+    """In the detector's own order: (bin, column, row)."""
+    conditions: Conditions
+
+
 class Sensor:
     def __init__(self, scene: Scene, tube: Tube, stage: Stage, faults: Faults, clock: Clock) -> None:
-        self.scene, self._tube, self._stage, self._faults, self._clock = scene, tube, stage, faults, clock
+        self.scene = scene
+        self._tube = tube
+        self._stage = stage
+        self._faults = faults
+        self._clock = clock
         self._born = clock.now()
+        self._scene_lock = threading.Lock()
+        self.overruns = Overruns()
         self.conditions = Conditions(None, 0.0, False, 0.0)
-        """Of the latest exposure."""
+        """Of the exposure that `on_array` was last told of."""
         self.on_array: Callable[[int, NDArray[np.uint16]], None] = lambda unique_id, array: None
-        """Told of each array that the IOC assembles, so that an audit can know the truth."""
+        """Told of the true pixels of each frame, whatever becomes of its packets, for an audit."""
         self.reset()
 
     def reset(self) -> None:
-        self._calibrated_for = ""
+        self.calibrated_for = ""
         self.upset = False
         """An aborted sequence leaves the detector sending nothing until it is reset."""
 
     def calibrate(self, count_mode: str) -> None:
-        self._calibrated_for = "" if self._tube.emitting else count_mode
+        self.calibrated_for = "" if self._tube.emitting else count_mode
 
-    async def sleep_until(self, time_s: float) -> None:
-        await asyncio.sleep(max(time_s - self._clock.now(), 0) / self._clock.speed)
+    def announce(self, unique_id: int, exposure: Exposure) -> None:
+        self.conditions = exposure.conditions
+        self.on_array(unique_id, exposure.colours)
 
-    async def expose(
-        self, settings: DetectorSettings, start: float, *, sensitive: bool
-    ) -> NDArray[np.uint16]:
-        """One exposure and its readout. The shape is the IOC's: (bin, column, row)."""
+    def rehearse(self, beam: SourceSettings, settings: DetectorSettings) -> None:
+        """Compute the spectrum and the response that an exposure would otherwise have to wait for."""
+        with self._scene_lock, self.overruns.beyond(0):
+            self.scene.expected_counts(beam, settings)
+
+    def expose(
+        self,
+        settings: DetectorSettings,
+        start: float,
+        wait_until: Callable[[float], None],
+        *,
+        sensitive: bool,
+        is_probe: bool,
+    ) -> Exposure:
+        """One exposure, without its readout. Faults are scheduled by frames that are no probes."""
         end = start + settings.exposure_s
 
         def look() -> Conditions:
             beam, share = self._tube.beam(start, end) if sensitive else (None, 0.0)
             return Conditions(beam, share, self._stage.sample_in, self._stage.angle_deg)
 
-        def begin(conditions: Conditions) -> asyncio.Future[NDArray[np.uint16]]:
-            return asyncio.get_running_loop().run_in_executor(None, self.draw, conditions, settings, start)
+        def draw(conditions: Conditions) -> NDArray[np.uint16]:
+            noise = self.scene.other_noise() if is_probe else nullcontext()
+            with self._scene_lock, self.overruns.beyond(_USUAL_DRAW_S), noise:
+                return self.draw(conditions, settings, start)
 
-        # Drawn while the exposure runs, so as to add no time to it; and again if things turn out otherwise.
         foreseen = look()
-        drawing = begin(foreseen)
-        if foreseen.beam is not None:
-            await self.sleep_until((start + end) / 2)
+        if foreseen.beam is not None and not is_probe:
+            middle = (start + end) / 2
+            wait_until(middle)
             self._faults.passing("frame")
-        await self.sleep_until(end + self.scene.config.detector.readout_s)
-        counts, self.conditions = await drawing, look()
-        return counts if self.conditions == foreseen else await begin(self.conditions)
+        # Drawn while the exposure runs, so as to add no time to it; and again if things turn out otherwise.
+        colours = draw(foreseen)
+        wait_until(end)
+        conditions = look()
+        if conditions != foreseen:
+            colours = draw(conditions)
+        return Exposure(colours, conditions)
 
     def draw(self, conditions: Conditions, settings: DetectorSettings, start: float) -> NDArray[np.uint16]:
-        scene = self.scene
-        scene.sample_in, scene.angle_deg = conditions.sample_in, conditions.angle_deg
-        counts = scene.expose(conditions.beam, settings, start - self._born, conditions.beam_share)
+        self.scene.sample_in = conditions.sample_in
+        self.scene.angle_deg = conditions.angle_deg
+        counts = self.scene.expose(conditions.beam, settings, start - self._born, conditions.beam_share)
         colours = np.ascontiguousarray(counts.transpose(0, 2, 1))
-        if settings.count_mode != self._calibrated_for:
-            colours.reshape(-1)[::_UNCALIBRATED_STRIDE] += _UNCALIBRATED_COUNTS
+        if settings.count_mode != self.calibrated_for:
+            noisy = np.random.default_rng(0).random(colours.shape) < _UNCALIBRATED_SHARE
+            noise = np.random.default_rng(int(start * 1e6)).poisson(_UNCALIBRATED_COUNTS, noisy.sum())
+            colours[noisy] += noise.astype(np.uint16)
         return colours

@@ -1,31 +1,39 @@
-"""The tube's line and the IOC around one scene, started and stopped together."""
+"""The tube's line, the detector box and the IOC around one scene, started and stopped together."""
 
 from __future__ import annotations
 
 import asyncio
 import socket
 import threading
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Any, Self
 
 from px3ctl.config.schema import validate
 from px3ctl.errors import CommunicationError, InputError
-from px3ctl.hal import Clock, Context
+from px3ctl.hal import Clock, Context, SourceSettings
 from px3ctl_simulators.scene import Scene
-from px3ctl_simulators.wire import ioc, motor
-from px3ctl_simulators.wire.camera import CAMERA, IMAGE, Camera
+from px3ctl_simulators.wire import box, ioc, motor, network
+from px3ctl_simulators.wire.camera import CAMERA, Camera
 from px3ctl_simulators.wire.faults import Faults, Kind, WireOptions
 from px3ctl_simulators.wire.line import Line
-from px3ctl_simulators.wire.sensor import CALIBRATION_S, Sensor
-from px3ctl_simulators.wire.tube import Tube
+from px3ctl_simulators.wire.plugin import IMAGE
+from px3ctl_simulators.wire.rehearsal import PatientTube, Rehearsal
+from px3ctl_simulators.wire.sensor import Sensor
 
-_REPORT_S = 0.05
-_ADDRESSES = ("port", "camera", "image", "translation", "rotation", "environment")
+_SCAN_S = 0.2
+_ADDRESSES = (
+    *("port", "camera", "image", "translation", "rotation", "environment"),
+    *("host", "listen", "command_port", "image_port", "status_port", "alarm_port"),
+)
 
 
 class Servers:
-    """A context manager. `faults` injects faults; `tube`, `sensor`, `camera` and `stage` tell the truth."""
+    """A context manager. `faults` injects faults; `tube`, `sensor`, `box` and `stage` tell the truth.
+
+    For `sim-box` the box's datagrams go out on loopback. Otherwise they go to `camera`, in the IOC.
+    """
 
     camera: Camera
 
@@ -40,9 +48,14 @@ class Servers:
         self._options = validate(WireOptions, scene.truth.wire, f"{config.origin}: [simulator.wire]")
         self.clock = Clock(self._options.speed or default_speed)
         self.faults = Faults(self._options.faults)
-        self.tube = Tube(config.source, scene.truth, self.clock, self.faults)
+        self.tube = PatientTube(config.source, scene.truth, self.clock, self.faults)
         self.stage = motor.Stage(config.stage)
         self.sensor = Sensor(scene, self.tube, self.stage, self.faults, self.clock)
+        self.box = box.Box(self.sensor, self.faults, self.clock, self._options, context.seed)
+        self.rehearsal = self.tube.rehearsal = Rehearsal(
+            self._rehearse, lambda: self.box.thresholds.count_mode
+        )
+        self._direct = config.simulator is not None and config.simulator.driver == "sim-box"
         self._resources = ExitStack()
         self._closing = False
         self._running: tuple[asyncio.AbstractEventLoop, asyncio.Event] | None = None
@@ -52,6 +65,8 @@ class Servers:
         self.faults.passing("start")
         with ExitStack() as resources:
             try:
+                resources.callback(self.rehearsal.close)
+                self._start_box(resources)
                 line = Line(self.tube, self.faults, self.clock)
                 self.serial_port = resources.enter_context(line.served(self._options.transport))
                 # While this port is taken, libca starts no repeater, which would listen on every interface.
@@ -70,6 +85,18 @@ class Servers:
             self._resources = resources.pop_all()
         return self
 
+    def _start_box(self, resources: ExitStack) -> None:
+        if self._direct:
+            self._sender = network.Sender(self.sensor, self.faults, self.clock)
+            resources.callback(self._sender.close)
+            self.box.receiver = self._sender
+        resources.enter_context(self.box.running())
+        self._command_port = resources.enter_context(network.serve_commands(self.box))
+
+    def _rehearse(self, voltage_kv: int, count_mode: Any) -> None:
+        beam = SourceSettings(voltage_kv, self._config.source.min_current_ua)
+        self.sensor.rehearse(beam, replace(self.box.thresholds, count_mode=count_mode))
+
     def __exit__(self, *exception: object) -> None:
         self._resources.close()
 
@@ -86,21 +113,35 @@ class Servers:
 
     def devices(self, client_clock: Clock) -> dict[str, dict[str, Any]]:
         """The device tables of an instrument file for these servers, with the file's own options kept."""
-        calibration_s = CALIBRATION_S * client_clock.speed / self.clock.speed
         epics = {"environment": self.environment}
         rotation = {"rotation": motor.ROTATION} if self.scene.can_rotate else {}
         positions = {"in_mm": motor.IN_MM, "out_mm": motor.OUT_MM}
         tables: dict[str, tuple[str, dict[str, Any]]] = {
             "source": ("hamamatsu", {"port": self.serial_port}),
-            "detector": (
-                "pixirad",
-                {"camera": CAMERA, "image": IMAGE, "autocalibration_s": calibration_s, **epics},
-            ),
+            "detector": self._detector_table(client_clock),
             "stage": ("epics-motor", {"translation": motor.TRANSLATION, **positions, **rotation, **epics}),
         }
         return {
             role: {"driver": driver, "options": options | getattr(self._config, role).options}
             for role, (driver, options) in tables.items()
+        }
+
+    def _detector_table(self, client_clock: Clock) -> tuple[str, dict[str, Any]]:
+        shared = {
+            "host": network.LOOPBACK,
+            "command_port": self._command_port,
+            "autocalibration_s": box.CALIBRATION_S * client_clock.speed / self.clock.speed,
+        }
+        if not self._direct:
+            return "pixirad", {"camera": CAMERA, "image": IMAGE, **shared, "environment": self.environment}
+        return "pixirad-box", {
+            **shared,
+            "listen": network.LOOPBACK,
+            "image_port": self._sender.image_port,
+            "status_port": self._sender.status_port,
+            "alarm_port": self._sender.alarm_port,
+            "piii_conf": list(box.PIII_CONF),
+            "vbg": box.VBG,
         }
 
     def _run_ioc(self, started: Future[None]) -> None:
@@ -120,15 +161,16 @@ class Servers:
 
     async def _serve(self, started: Future[None]) -> None:
         loop, wake = self._running = asyncio.get_running_loop(), asyncio.Event()
-        loop.set_default_executor(ThreadPoolExecutor(1, "px3ctl-scene"))  # the scene is not thread-safe
-        self.camera = camera = Camera(self.sensor, self.faults, self.clock, self._options.calibration_array)
         axes = self.stage.translation, self.stage.rotation
-        motors = [motor.Motor(axis, self.faults, self.clock).records for axis in axes]
+        groups = [motor.Motor(axis, self.faults, self.clock).records for axis in axes]
+        if not self._direct:
+            groups += await self._start_camera()
 
         async def work() -> None:
             while not (self._closing or "ioc-gone" in self.faults or "ioc-restart" in self.faults):
-                await camera.report()
-                alarm = loop.call_later(_REPORT_S, wake.set)
+                if not self._direct:
+                    await self.camera.scan()
+                alarm = loop.call_later(_SCAN_S, wake.set)
                 await wake.wait()
                 alarm.cancel()
                 wake.clear()
@@ -137,9 +179,13 @@ class Servers:
             if not started.done():
                 started.set_result(None)
 
-        await ioc.serve(
-            [camera.camera, camera.image, *motors], self._ca_port, self._repeater, announce, work()
-        )
+        await ioc.serve(groups, self._ca_port, self._repeater, announce, work())
+
+    async def _start_camera(self) -> list[ioc.Records]:
+        camera = Camera(self.box, self.sensor, self.faults, self.clock, warm=self._options.box.starts_warm)
+        await camera.start()
+        self.box.receiver = self.camera = camera
+        return [camera.camera, camera.image]
 
     def _on_fault(self, kind: Kind | None) -> None:
         if self._running is not None:

@@ -1,0 +1,140 @@
+"""The box on loopback: commands over TCP, and images, status and alarms over UDP."""
+
+from __future__ import annotations
+
+import selectors
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from px3ctl.hal import Clock
+from px3ctl_simulators.wire.box import SERIAL, Box
+from px3ctl_simulators.wire.faults import Faults
+from px3ctl_simulators.wire.packets import CALIBRATION, GROUP, Image
+from px3ctl_simulators.wire.sensor import Exposure, Sensor
+
+LOOPBACK = "127.0.0.1"
+_STRANGER = "127.0.0.2"
+_UNITS = {"READ_TCOLD": "°C", "READ_THOT": "°C", "READ_BOX_TEMP": "°C", "READ_BOX_HUM": "%", "READ_HV": "V"}
+_COMMAND_S = 1.0
+_SOCKET_TABLE = Path("/proc/net/udp")
+_BACKLOG_BYTES = 100_000  # with one more group, still within Linux's usual receive buffer
+_LONGEST_HOLD_S = 1.0
+
+
+@contextmanager
+def serve_commands(box: Box) -> Iterator[int]:
+    """Take one command on each connection, and yield the port."""
+    with ExitStack() as resources:
+        server = resources.enter_context(socket.create_server((LOOPBACK, 0)))
+        stop, stopped = map(resources.enter_context, socket.socketpair())
+        thread = threading.Thread(
+            target=_accept, args=(box, server, stopped), name="px3ctl-box-commands", daemon=True
+        )
+        thread.start()
+        resources.callback(thread.join)
+        resources.callback(stop.send, b"x")
+        yield server.getsockname()[1]
+
+
+def _accept(box: Box, server: socket.socket, stopped: socket.socket) -> None:
+    with selectors.DefaultSelector() as selector:
+        selector.register(server, selectors.EVENT_READ)
+        selector.register(stopped, selectors.EVENT_READ)
+        while all(key.fileobj is server for key, _ in selector.select()):
+            with suppress(OSError), server.accept()[0] as client, client.makefile("rb") as lines:
+                client.settimeout(_COMMAND_S)
+                line = lines.readline(256).decode("ascii", "replace")
+                if line.endswith("\n") and (answer := box.answer(line.strip())) is not None:
+                    client.sendall(answer.encode("ascii", "replace"))
+
+
+class Sender:
+    """Sends the box's datagrams to three free ports of 127.0.0.1, where the real box broadcasts.
+
+    In real time it sends at the box's rate and waits for nobody. A sped-up box would overrun any
+    receiver, so it holds back while the receiver is behind.
+    """
+
+    def __init__(self, sensor: Sensor, faults: Faults, clock: Clock) -> None:
+        self._sensor = sensor
+        self._faults = faults
+        self._clock = clock
+        self._image_s = sensor.scene.config.detector.readout_s / 2
+        self._announced: Exposure | None = None
+        self._frames = 0
+        self.image_port, self.status_port, self.alarm_port = _free_ports(3)
+        self._socket = socket.socket(type=socket.SOCK_DGRAM)
+        self._socket.bind((LOOPBACK, 0))
+
+    def close(self) -> None:
+        self._socket.close()
+
+    def take_status(self, readings: dict[str, float], alarms: dict[str, str] | None) -> None:
+        lines = [f"{key} {value:.2f} {_UNITS.get(key, '')}".strip() for key, value in readings.items()]
+        self._send_text([f"DETECTOR {SERIAL}", *lines], self.status_port)
+        if alarms is not None:
+            lines = [f"{name}_ALARM_STATUS {state}" for name, state in alarms.items()]
+            self._send_text([f"BOX {SERIAL} ALARMS", *lines], self.alarm_port)
+
+    def take_image(self, image: Image, damaged: list[NDArray[np.uint8]] | None, due_s: float) -> None:
+        if image.exposure is not self._announced and not image.tag & CALIBRATION:
+            self._announced = image.exposure
+            self._frames += 1
+            self._sensor.announce(self._frames, image.exposure)
+        if self._faults.strikes("stray-packets"):
+            self._send_strays(image)
+        datagrams = list(image.datagrams) if damaged is None else damaged
+        address = (LOOPBACK, self.image_port)
+        for first in range(0, len(datagrams), GROUP):
+            share_left = max(1 - (first + GROUP) / len(datagrams), 0)
+            self._pace(due_s - share_left * self._image_s)
+            with suppress(OSError):  # nobody may be listening
+                for datagram in datagrams[first : first + GROUP]:
+                    self._socket.sendto(datagram.data, address)
+
+    def _send_text(self, lines: list[str], port: int) -> None:
+        with suppress(OSError):
+            self._socket.sendto("\n".join([*lines, ""]).encode("latin-1"), (LOOPBACK, port))
+
+    def _send_strays(self, image: Image) -> None:
+        """Another box on the same network: the same labels, on other pixels."""
+        with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as stranger:
+            stranger.bind((_STRANGER, 0))
+            for datagram in image.datagrams[:10].copy():
+                datagram[4:] ^= 0x55
+                stranger.sendto(datagram.data, (LOOPBACK, self.image_port))
+
+    def _pace(self, due_s: float) -> None:
+        if (early_s := due_s - self._clock.now()) > 0:
+            self._clock.sleep(early_s)
+        if self._clock.speed > 1:
+            deadline = time.monotonic() + _LONGEST_HOLD_S
+            while self._backlog_bytes() > _BACKLOG_BYTES and time.monotonic() < deadline:
+                time.sleep(0.0005)
+
+    def _backlog_bytes(self) -> int:
+        try:
+            table = _SOCKET_TABLE.read_text("ascii")
+        except OSError:
+            time.sleep(0.001)  # only Linux tells
+            return 0
+        for line in table.splitlines()[1:]:
+            _, local, _, _, queues = line.split(maxsplit=5)[:5]
+            if local.endswith(f":{self.image_port:04X}"):
+                return int(queues.partition(":")[2], 16)
+        return 0
+
+
+def _free_ports(count: int) -> list[int]:
+    with ExitStack() as resources:
+        sockets = [resources.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(count)]
+        for udp in sockets:
+            udp.bind((LOOPBACK, 0))
+        return [udp.getsockname()[1] for udp in sockets]
