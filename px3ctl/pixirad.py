@@ -25,6 +25,25 @@ RAW_SHAPE = (COLUMNS, ROWS)
 RAW_HEADER_BYTES = 24
 """Before each image in a file from the vendor's software."""
 
+MAX_BIAS_V = 400.0
+HOT_SIDE_WARNING_C = 40.0
+HOT_SIDE_LIMIT_C = 50.0
+SENSOR_LIMIT_C = 40.0
+"""At either limit the cooler must stop."""
+
+COMMAND_PORT = 2222
+IMAGE_PORT = 9999
+STATUS_PORT = 2224
+ALARM_PORT = 2225
+DATAGRAM_BYTES = 1448
+PACKET_DATA = slice(4, 1444)
+"""After a tag, a slot and a two-byte id."""
+PACKET_GROUP = 45
+"""An image is padded to whole groups of packets."""
+COUNTER_BITS = 15
+LANE_COLUMNS = 32
+"""A module sends 16 lanes side by side. Each runs along its columns, row by row from the last."""
+
 DAC_PER_KEV = 19.36
 DAC_AT_ZERO_KEV = 494.70
 

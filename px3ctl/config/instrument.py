@@ -19,7 +19,7 @@ from px3ctl.inputs.text import read_text
 from px3ctl.inputs.toml import parse_toml
 from px3ctl.physics.grid import MAX_KEV
 
-BUILT_IN = ("sim", "sim-wire")
+BUILT_IN = ("sim", "sim-wire", "sim-box")
 
 
 class Geometry(Section):
@@ -220,7 +220,7 @@ InstrumentLike = InstrumentConfig | str | Path | dict[str, Any]
 def load_instrument(
     source: InstrumentLike = "sim", *, calibration: str | Path | None = None
 ) -> InstrumentConfig:
-    """An instrument from a file, a dictionary with the same keys, or the name `sim` or `sim-wire`.
+    """An instrument from a file, a dictionary with the same keys, or a name: `sim`, `sim-wire`, `sim-box`.
 
     `calibration` names a calibration file to use in place of the instrument's own.
     """

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from px3ctl.config.settings import DetectorSettings
 from px3ctl.errors import DeviceError, FrameError, LimitError
-from px3ctl.hal.device import Context, Device
+from px3ctl.hal.device import Check, Context, Device
 from px3ctl.pixirad import CountMode
 
 
@@ -54,6 +54,10 @@ class PhotonCountingDetector(Device, ABC):
     def frame_timeout_s(self) -> float:
         """The longest that one frame may take, retakes included."""
         return (self.actual.exposure_s if self.actual else 0.0) + self.spec.readout_s + 5.0
+
+    def diagnose_frames(self) -> list[Check]:
+        """For `px3ctl doctor --frames`: take a few short frames, and tell how they arrive."""
+        return []
 
     def prepare(self, mode: CountMode) -> None:
         """Make the detector ready to count in `mode`. The beam must be off."""

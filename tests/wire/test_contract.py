@@ -8,8 +8,8 @@ from px3ctl.testing import DetectorContract, SourceContract, StageContract
 from px3ctl_drivers.manual import ManualStage
 
 
-def connected(role, **wire):
-    keys = {"simulator": {"driver": "sim-wire", "wire": {"speed": 100, **wire}}, "detector": {"rows": 8}}
+def connected(role, driver="sim-wire", **wire):
+    keys = {"simulator": {"driver": driver, "wire": {"speed": 100, **wire}}, "detector": {"rows": 8}}
     with closing(build_instrument(Context(load_instrument(keys)))) as instrument:
         device = getattr(instrument, role)
         device.connect()
@@ -28,6 +28,12 @@ class TestDrivers(SourceContract, DetectorContract, StageContract):
     @pytest.fixture
     def stage(self):
         yield from connected("stage")
+
+
+class TestDirectDriver(DetectorContract):
+    @pytest.fixture
+    def detector(self):
+        yield from connected("detector", "sim-box")
 
 
 class TestManualStage(StageContract):

@@ -1,0 +1,268 @@
+"""The detector as the procedures see it."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Generator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from px3ctl import pixirad
+from px3ctl.errors import CommunicationError, DeviceError, FrameError, InputError
+from px3ctl.hal import Check, Context, DetectorSettings, Frame
+from px3ctl.hal.cooling import CooledDetector, CoolingProgress
+from px3ctl.pixirad import CountMode
+from px3ctl_drivers.claim import claim
+from px3ctl_drivers.pixirad_box.bursts import Bursts
+from px3ctl_drivers.pixirad_box.decoder import Decoder
+from px3ctl_drivers.pixirad_box.health import BoxThermostat, health_checks, power_checks
+from px3ctl_drivers.pixirad_box.options import BoxOptions
+from px3ctl_drivers.pixirad_box.packets import Dialect, FramePackets, Packets, Survey
+from px3ctl_drivers.pixirad_box.sockets import enlarge_buffer, listen
+from px3ctl_drivers.pixirad_box.status import Status, StatusListener
+from px3ctl_drivers.pixirad_common import commands
+from px3ctl_drivers.pixirad_common.climate import NoReadings, climate_readings, require
+from px3ctl_drivers.pixirad_common.cooling import Cooling
+from px3ctl_drivers.pixirad_common.frames import (
+    RECEIVE_BUFFER_BYTES,
+    dark_settings,
+    flipped,
+    receive_buffer_check,
+    require_dark,
+)
+
+log = logging.getLogger(__name__)
+
+_SURVEY_S = 0.001
+
+
+@dataclass(frozen=True)
+class _Link:
+    bursts: Bursts
+    status: StatusListener
+    buffer_bytes: int
+
+
+class PixiradBox(CooledDetector):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._options = options = self.read_options(BoxOptions)
+        self._check_size()
+        self._line = commands.CommandLine(options.host, options.command_port, options.timeout_s)
+        self._decoder = Decoder(self.spec.rows, self.spec.columns)
+        self._resources = ExitStack()
+        self._open: _Link | None = None
+        self._dialect: Dialect | None = None
+        self._settings = dark_settings(self.spec, pixirad.DEFAULT_COUNT_MODE)
+        self._last_id = 0
+        self._warned_hot = False
+
+    def _check_size(self) -> None:
+        """The box does not tell its size, and data read with a wrong one would look like an image."""
+        spec = self.spec
+        is_real_size = spec.rows == pixirad.ROWS and spec.columns in (pixirad.MODULE_COLUMNS, pixirad.COLUMNS)
+        if not (is_real_size or self.context.config.is_simulated):
+            raise InputError(
+                f"{self.context.config.origin}: detector.rows and detector.columns: a Pixie-III has "
+                f"{pixirad.ROWS} rows, and {pixirad.MODULE_COLUMNS} columns for each of one or two modules"
+            )
+
+    @property
+    def _link(self) -> _Link:
+        if self._open is None:
+            raise CommunicationError("the detector box is not connected")
+        return self._open
+
+    def connect(self) -> None:
+        self.close()
+        options = self._options
+        with ExitStack() as resources:
+            resources.enter_context(claim(self._line.name, f"{options.host}:{options.command_port}"))
+            images = resources.enter_context(listen(options.listen, options.image_port, "image_port"))
+            status = StatusListener(options)
+            resources.callback(status.close)
+            bursts = Bursts(self._line, images, options, self.clock, self._decoder.packets)
+            resources.callback(bursts.close)
+            self._line.identity()
+            self._open = _Link(bursts, status, enlarge_buffer(images))
+            self._resources = resources.pop_all()
+        self.count_mode = self.actual = None
+
+    def close(self) -> None:
+        self._open = None
+        self._dialect = None
+        self._resources.close()
+
+    @property
+    def frame_timeout_s(self) -> float:
+        options = self._options
+        burst_s = max(options.burst_s, self._settings.exposure_s + self.spec.readout_s)
+        return (options.retakes + 2) * (burst_s + options.timeout_s) + options.status_timeout_s
+
+    def diagnose(self) -> list[Check]:
+        link = self._link
+        serial, firmware = self._line.identity()
+        acquiring = self._line.is_acquiring()
+        state = {True: "running", False: "idle", None: "the firmware does not tell"}[acquiring]
+        try:
+            health = health_checks(link.status.recent(), link.status.alarms, self._options)
+        except NoReadings as error:
+            health = [error.as_check()]
+        return [
+            Check("box", True, f"serial number {serial}, firmware {firmware}"),
+            receive_buffer_check(link.buffer_bytes, simulated=self.context.config.is_simulated),
+            *health,
+            Check("acquisition", not acquiring, state, "wait for the other program's sequence to end"),
+        ]
+
+    def diagnose_frames(self) -> list[Check]:
+        survey = self._survey()
+        seen = survey.describe() | {"status": repr(self._link.status.latest_datagram.decode("latin-1"))}
+        try:
+            reorders = survey.dialect().names_each_packet
+        except FrameError as error:
+            cause, _, remedy = str(error).partition("; ")
+            verdict = Check("firmware", False, cause, remedy)
+        else:
+            partly = "usable, but its labels are incomplete: any damage costs a whole burst"
+            verdict = Check("firmware", True, "labels every packet" if reorders else partly)
+        return [*(Check(name, True, detail) for name, detail in seen.items()), verdict]
+
+    def readings(self) -> dict[str, object]:
+        link = self._link
+        serial, firmware = self._line.identity()
+        try:
+            status = link.status.recent()
+        except NoReadings:
+            status = None
+        return {
+            "model": f"PixiRad {serial}, firmware {firmware}",
+            "acquiring": self._line.is_acquiring(),
+            "cooler_percent": status and status.cooler_percent,
+            **climate_readings(status.climate if status else None, self._options),
+            "alarms": ", ".join(name for name, state in link.status.alarms.items() if state == "ON"),
+        }
+
+    def cool_down(self, progress: CoolingProgress) -> list[str]:
+        return self._cooling(progress).cool_down()
+
+    def warm_for_power_off(self, progress: CoolingProgress) -> list[str]:
+        return self._cooling(progress).warm_for_power_off()
+
+    def _cooling(self, progress: CoolingProgress) -> Cooling:
+        self._link.bursts.await_idle()
+        self.count_mode = self.actual = None
+        thermostat = BoxThermostat(self._line, self._link.status, self._options)
+        return Cooling(thermostat, self._line, self._options, self.clock, progress)
+
+    def _prepare(self, mode: CountMode) -> None:
+        self._link.bursts.await_idle()
+        self._inspect(self._link.status.recent())
+        self._line.order(commands.unit_constants(self._options.piii_conf))
+        self._apply(dark_settings(self.spec, mode))
+        self._line.order(commands.AUTOCALIBRATE)
+        self.clock.sleep(self._options.autocalibration_s)
+        (dark,) = self._frames(1)
+        require_dark(dark.counts, self._options, "autocalibration_s, piii_conf, vbg")
+
+    def _survey(self) -> Survey:
+        bursts = self._link.bursts
+        for _ in range(self._options.retakes + 1):
+            sequences = []
+            for _ in range(2):
+                bursts.start(1, _SURVEY_S, self.spec.readout_s)
+                sequences.append(bursts.collect(lambda packets: False))
+            survey = Survey(sequences, self._decoder.packets)
+            if survey.is_complete or not any(map(len, sequences)):
+                break
+        return survey
+
+    def _apply(self, settings: DetectorSettings) -> DetectorSettings:
+        self._link.bursts.await_idle()
+        self._line.order(commands.thresholds(settings, self._options.vbg))
+        self._settings = replace(
+            settings,
+            hit_kev=_quantised_kev(settings.hit_kev),
+            low_kev=_quantised_kev(settings.low_kev),
+            high_kev=_quantised_kev(settings.high_kev),
+            exposure_s=round(settings.exposure_s * 1000) / 1000,
+        )
+        return self._settings
+
+    def _frames(self, count: int) -> Generator[Frame]:
+        link = self._link
+        bursts = link.bursts
+        bursts.await_idle()
+        dialect = self._dialect = self._dialect or self._survey().dialect()
+        longest = self._options.burst_frames(self._settings.exposure_s + self.spec.readout_s)
+        length = longest
+        failures = 0
+        while count:
+            if not bursts.running:
+                self._inspect(link.status.recent())
+                # Nothing can be read back, so this is the only defence against another program's settings.
+                self._line.order(commands.thresholds(self._settings, self._options.vbg))
+                self._start(min(length, count))
+            packets = bursts.collect(
+                lambda packets: len(dialect.frames(packets, bursts.asked)) == bursts.asked
+            )
+            ended_by_s = self.clock.now()
+            frames = dialect.frames(packets, bursts.asked)
+            failures = 0 if frames else failures + 1
+            if len(frames) < bursts.asked:
+                self._note_loss(packets, len(frames), failures)
+            length = min(2 * length, longest) if frames else 1
+            count -= len(frames)
+            self._inspect(link.status.latest())
+            if count and link.status.age_s < self._options.status_timeout_s:
+                self._start(min(length, count))  # the detector works on while these are decoded and stored
+            for frame in frames:
+                self._last_id += 1
+                yield Frame(self._decode(packets, frame), self._last_id, ended_by_s)
+
+    def _start(self, frames: int) -> None:
+        self._link.bursts.start(frames, self._settings.exposure_s, self.spec.readout_s)
+
+    def _note_loss(self, packets: Packets, whole: int, failures: int) -> None:
+        link = self._link
+        asked = link.bursts.asked
+        expected = 2 * asked * self._decoder.packets
+        if len(packets) <= expected - self._decoder.packets:
+            self._line.identity()  # a box that fell silent may be off, or have lost its bias in a reset
+            self._inspect(link.status.recent(time.monotonic()))
+        cause = packets.tally(expected)
+        if len(packets) >= expected:
+            cause += ", but not each once and in its place"
+        if failures > self._options.retakes:
+            remedy = "check the network cable, and that the link is private and gigabit"
+            if link.buffer_bytes < RECEIVE_BUFFER_BYTES:
+                remedy = f"raise net.core.rmem_max to {RECEIVE_BUFFER_BYTES}, and {remedy}"
+            raise FrameError(f"a frame was lost {failures} times running: {cause}; {remedy}")
+        log.warning("retaking %d of %d frames: %s", asked - whole, asked, cause)
+
+    def _decode(self, packets: Packets, frame: FramePackets) -> NDArray[np.uint16]:
+        counts = np.empty(self.spec.frame_shape, np.uint16)
+        self._decoder.decode(packets.data(frame.low), counts[0])
+        self._decoder.decode(packets.data(frame.high), counts[1])
+        return np.ascontiguousarray(flipped(counts, self._options))
+
+    def _inspect(self, status: Status) -> None:
+        """Raise unless the detector is fit to acquire."""
+        try:
+            require(health_checks(status, self._link.status.alarms, self._options))
+        except DeviceError:
+            if not all(check.ok for check in power_checks(status, self._options)):
+                self.count_mode = self.actual = None  # it may have lost its calibration too
+            raise
+        is_hot = status.climate.hot_side_c >= pixirad.HOT_SIDE_WARNING_C
+        if is_hot and not self._warned_hot:
+            log.warning("the detector's hot side is at %.0f °C; check the chiller", status.climate.hot_side_c)
+        self._warned_hot = is_hot
+
+
+def _quantised_kev(threshold_kev: float) -> float:
+    return pixirad.threshold_kev(pixirad.threshold_dac(threshold_kev))

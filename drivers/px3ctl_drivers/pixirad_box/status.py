@@ -1,0 +1,168 @@
+"""The box's status and alarm datagrams."""
+
+from __future__ import annotations
+
+import logging
+import re
+import select
+import socket
+import threading
+import time
+from contextlib import ExitStack, suppress
+from typing import NamedTuple
+
+from px3ctl.errors import CommunicationError
+from px3ctl_drivers.pixirad_box.options import BoxOptions
+from px3ctl_drivers.pixirad_box.sockets import listen
+from px3ctl_drivers.pixirad_common.climate import Climate, NoReadings
+
+traffic = logging.getLogger("px3ctl.traffic.detector")
+
+# A unit may follow the number, but nothing that would make it another number.
+_READING = re.compile(
+    r"^[ \t]*(READ_[A-Z_]+?)(?:_DONE)?[ \t]+([-+]?\d{1,9}(?:\.\d+)?)(?![\d.,eE])", re.MULTILINE | re.ASCII
+)
+_ALARM = re.compile(r"^[ \t]*([A-Z]+)_ALARM_STATUS[ \t]+(ON|OFF|DISABLED)\b", re.MULTILINE)
+_FIELDS = {
+    "sensor_c": "READ_TCOLD",
+    "hot_side_c": "READ_THOT",
+    "air_c": "READ_BOX_TEMP",
+    "humidity_percent": "READ_BOX_HUM",
+    "bias_v": "READ_HV",
+}
+_LONGEST = 2048
+_MOST_AT_ONCE = 1000
+_POLL_S = 0.01
+
+
+class Status(NamedTuple):
+    climate: Climate
+    cooler_percent: float | None
+
+
+def parse_status(datagram: bytes) -> Status:
+    """Raises ValueError, with the cause, unless the datagram holds a whole set of possible readings."""
+    readings: dict[str, float] = {}
+    for key, number in _READING.findall(_text(datagram)):
+        key = "READ_BOX_HUM" if key == "READ_BOX_RH" else key
+        if readings.setdefault(key, float(number)) != float(number):
+            raise ValueError(f"it has two values of {key}")
+    if missing := [key for key in _FIELDS.values() if key not in readings]:
+        raise ValueError(f"it has no number for {', '.join(missing)}")
+    climate = Climate(**{field: readings[key] for field, key in _FIELDS.items()})
+    if not climate.is_plausible:
+        raise ValueError("it has an impossible reading")
+    return Status(climate, readings.get("READ_PELTIER_PWR"))
+
+
+def parse_alarms(datagram: bytes) -> dict[str, str]:
+    """The state of each alarm that the datagram names: ON, OFF or DISABLED."""
+    return dict(_ALARM.findall(_text(datagram)))
+
+
+def _text(datagram: bytes) -> str:
+    return datagram.decode("latin-1").replace("\r", "\n").replace("\0", "\n")
+
+
+class StatusListener:
+    """Keeps the latest status. A thread notes when each datagram comes, so that old ones count as old."""
+
+    def __init__(self, options: BoxOptions) -> None:
+        self._options = options
+        self._lock = threading.Lock()
+        self._status: Status | None = None
+        self._heard_s = -float("inf")
+        self._complaint = ""
+        self._alarms: dict[str, str] = {}
+        self._closed = False
+        self.latest_datagram = b""
+        with ExitStack() as resources:
+            self._sockets = [
+                resources.enter_context(listen(options.listen, getattr(options, name), name))
+                for name in ("status_port", "alarm_port")
+            ]
+            stop, stopped = map(resources.enter_context, socket.socketpair())
+            thread = threading.Thread(target=self._listen, args=(stopped,), name="px3ctl-status", daemon=True)
+            thread.start()
+            resources.callback(thread.join)
+            resources.callback(stop.send, b"x")
+            self._resources = resources.pop_all()
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+        self._resources.close()
+
+    @property
+    def age_s(self) -> float:
+        self._read_waiting()
+        return time.monotonic() - self._heard_s
+
+    @property
+    def alarms(self) -> dict[str, str]:
+        return self._alarms
+
+    def latest(self) -> Status:
+        """The last status, however old, or else the first to come."""
+        self._read_waiting()
+        return self._status or self.recent()
+
+    def recent(self, since_s: float | None = None) -> Status:
+        """A status from after a monotonic time; by default, within `status_timeout_s`.
+
+        Waits as long again for one, because the box may send none while it acquires. Raises NoReadings.
+        """
+        timeout_s = self._options.status_timeout_s
+        start = time.monotonic()
+        since_s = start - timeout_s if since_s is None else since_s
+        while True:
+            late = time.monotonic() > start + timeout_s
+            self._read_waiting()
+            if self._status is not None and self._heard_s >= since_s:
+                return self._status
+            if late:
+                raise NoReadings(self._complaint or self._silence())
+            time.sleep(_POLL_S)
+
+    def _silence(self) -> str:
+        options = self._options
+        return (
+            f"no status has come from the detector box for {options.status_timeout_s:g} s; check its power, "
+            "the firewall, and detector.options.listen and status_port"
+        )
+
+    def _listen(self, stopped: socket.socket) -> None:
+        with suppress(CommunicationError):
+            while stopped not in select.select([*self._sockets, stopped], [], [])[0]:
+                self._read_waiting()
+
+    def _read_waiting(self) -> None:
+        with self._lock:
+            if self._closed:
+                raise CommunicationError("the detector box is not connected")
+            for _ in range(_MOST_AT_ONCE):
+                ready = select.select(self._sockets, [], [], 0)[0]
+                if not ready:
+                    return
+                with suppress(OSError):
+                    datagram, (sender, _) = ready[0].recvfrom(_LONGEST)
+                    self._note(datagram, sender)
+
+    def _note(self, datagram: bytes, sender: str) -> None:
+        if sender != self._options.host:
+            if self._status is None:
+                self._complaint = f"status comes only from {sender}; check detector.options.host"
+            return
+        traffic.debug("< %r", datagram)
+        alarms = parse_alarms(datagram)
+        self._alarms = self._alarms | alarms
+        if alarms and b"READ_" not in datagram:
+            return
+        self.latest_datagram = datagram
+        try:
+            self._status = parse_status(datagram)
+        except ValueError as error:
+            self._complaint = f"the box's status cannot be used: {error}; px3ctl doctor --frames shows it"
+        else:
+            self._heard_s = time.monotonic()
+            self._complaint = ""
