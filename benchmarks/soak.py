@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 import gc
 import logging
 import random
+import sys
 import tempfile
 import threading
 import time
@@ -33,7 +35,9 @@ SURVIVABLE = (
     "dropped-array",
     "repeated-array",
     "late-array",
-    "stuck-acquire",
+    "lost-packet",
+    "doubled-packet",
+    "swapped-packets",
     "short-waveform",
     "silence",
     "garbage",
@@ -49,6 +53,7 @@ FATAL = (
     "unplug",
     "ioc-gone",
     "ioc-restart",
+    "stuck-acquire",
     "cooling-error",
     "damp",
     "motor-limit",
@@ -56,6 +61,7 @@ FATAL = (
 )
 _TIME_LIMIT_S = 900.0
 _AUTO_STOP_S = 3.0
+_OBJECT_BYTES = 128  # about; Python keeps its small objects apart
 _MEMORY_SLACK_MB = 40.0  # for the allocator; the frames of the full soak come to 650 MB
 
 
@@ -99,7 +105,7 @@ def soak(frames: int = 10_000, frames_per_run: int = 250, seed: int = 0) -> Repo
 
 def _draw_faults(rng: random.Random, frames: int) -> list[dict[str, Any]]:
     faults: list[dict[str, Any]] = [
-        {"kind": kind, "at": "frame", "number": rng.randrange(2, frames), "times": 1}
+        {"kind": kind, "at": "frame", "number": rng.randrange(2, frames), "times": 1, "packet": 5}
         for kind in rng.sample(SURVIVABLE, 2)
     ]
     if rng.random() < 0.5:
@@ -130,7 +136,8 @@ def _run(report: Report, out: Path, frames: int, faults: list[dict[str, Any]], r
         servers = session.instrument.servers
 
         def note(unique_id: int, array: NDArray[np.uint16]) -> None:
-            truth[unique_id] = servers.sensor.conditions, zlib.crc32(array.transpose(0, 2, 1).tobytes())
+            checksum = zlib.crc32(array.transpose(0, 2, 1).tobytes())
+            truth.setdefault(unique_id, (servers.sensor.conditions, checksum))  # a restarted IOC counts anew
 
         servers.sensor.on_array = note
         try:
@@ -182,8 +189,24 @@ def _footprint() -> Footprint:
         process.num_fds(),
         len(process.net_connections()),
         len(process.children(recursive=True)),
-        round(process.memory_info().rss / 1e6, 1),
+        round(_bytes_in_use(process) / 1e6, 1),
     )
+
+
+class _MallocInfo(ctypes.Structure):
+    _fields_ = (("numbers", ctypes.c_size_t * 10),)
+
+
+def _bytes_in_use(process: psutil.Process) -> int:
+    """Resident memory would not do with glibc, which keeps freed arrays in a pool for each thread."""
+    mallinfo = getattr(ctypes.CDLL(None), "mallinfo2", None) if sys.platform == "linux" else None
+    if mallinfo is None:
+        return process.memory_info().rss
+    mallinfo.restype = _MallocInfo
+    numbers = mallinfo().numbers
+    mapped_bytes = numbers[4]
+    pooled_bytes = numbers[7]
+    return mapped_bytes + pooled_bytes + _OBJECT_BYTES * sys.getallocatedblocks()
 
 
 def main() -> int:

@@ -48,17 +48,31 @@ class Reading(NamedTuple):
     value: Any
     valid: bool
     """False where the record is in an INVALID alarm: never updated, or its device did not answer."""
+    time_s: float
+    """When the record was last processed, on the IOC's clock."""
 
 
 class Channels:
     """The records under one prefix, in a context of their own, so that other EPICS code is not disturbed.
 
-    A lost connection is final: an IOC that comes back has forgotten what it was told.
+    A lost connection is final: an IOC that comes back has forgotten what it was told. Older IOCs
+    lack the `optional` records.
     """
 
-    def __init__(self, role: str, prefix: str, names: Iterable[str], options: EpicsOptions) -> None:
-        self.prefix, self.timeout_s = prefix, options.timeout_s
-        self._role, self._names = role, tuple(names)
+    def __init__(
+        self,
+        role: str,
+        prefix: str,
+        names: Iterable[str],
+        options: EpicsOptions,
+        optional: Iterable[str] = (),
+    ) -> None:
+        self.prefix = prefix
+        self.timeout_s = options.timeout_s
+        self._role = role
+        self._names = tuple(names)
+        self._optional = tuple(optional)
+        self._lock = threading.RLock()  # another thread may close while this one reads
         self._environment = {name: str(value) for name, value in options.environment.items()}
         self._traffic = logging.getLogger(f"px3ctl.traffic.{role}")
         self._resources = ExitStack()
@@ -67,6 +81,7 @@ class Channels:
         self._ids: dict[str, Any] = {}
         self._subscriptions: list[Any] = []  # libca calls into these for as long as the context lives
         self._lost = ""
+        self._alarmed: set[str] = set()
 
     def open(self, *others: Channels, array_bytes: int = 0) -> None:
         """Connect, together with `others`: all of them or none."""
@@ -81,7 +96,7 @@ class Channels:
     def close(self) -> None:
         if self._pid != os.getpid():
             return  # the context and the claim belong to the parent
-        with self._resources:
+        with self._lock, self._resources:
             if self._context is not None:
                 with self._attached():
                     for channel in self._ids.values():
@@ -102,6 +117,15 @@ class Channels:
                 f"the IOC of the {self._role} {self.prefix} {self._lost}; check it, then connect again"
             )
 
+    def has(self, name: str) -> bool:
+        with self._using():
+            return bool(ca.isConnected(self._ids[name]))
+
+    def server_host(self) -> str:
+        """The name or address of the IOC's computer."""
+        with self._using():
+            return str(ca.host_name(self._ids[self._names[0]])).rpartition(":")[0]
+
     def capacity(self, name: str) -> int:
         with self._using():
             return int(ca.element_count(self._ids[name]))
@@ -118,7 +142,9 @@ class Channels:
                 reply = ca.get_complete_with_metadata(self._ids[name], ftype=kind, timeout=self.timeout_s)
                 if reply is None:
                     raise self._timed_out(name)
-                readings[name] = Reading(reply["value"], reply["severity"] != _INVALID_ALARM)
+                readings[name] = Reading(
+                    reply["value"], reply["severity"] != _INVALID_ALARM, reply["timestamp"]
+                )
         if count is None and self._traffic.isEnabledFor(logging.DEBUG):
             self._traffic.debug("< %s %s", self.prefix, {name: r.value for name, r in readings.items()})
         return readings
@@ -126,7 +152,7 @@ class Channels:
     def read(self, *names: str) -> dict[str, Any]:
         return {name: reading.value for name, reading in self.read_all(names).items()}
 
-    def send(self, name: str, value: float) -> None:
+    def send(self, name: str, value: float | str) -> None:
         """Write without waiting, as a busy record needs."""
         self._put(name, value, None)
 
@@ -141,13 +167,17 @@ class Channels:
         for name, value in values.items():
             if not self.start(name, value).wait(self.timeout_s):
                 raise self._timed_out(name)
-        for name, reading in self.read_all(values).items():
-            if not reading.valid:
+        self.require_passed_on(*values)
+        self.expect({f"{name}_RBV": value for name, value in values.items()})
+
+    def require_passed_on(self, *names: str) -> None:
+        """Raise if the device behind the IOC did not answer the last write to one of these records."""
+        for name, reading in self.read_all(names).items():
+            if not reading.valid or name in self._alarmed:
                 raise CommunicationError(
-                    f"the IOC could not pass {self.prefix}{name} on to the {self._role}; "
+                    f"the {self._role} does not answer: the IOC could not pass {self.prefix}{name} on to it; "
                     f"check the {self._role}'s power and network cable"
                 )
-        self.expect({f"{name}_RBV": value for name, value in values.items()})
 
     def expect(self, values: Mapping[str, float], tolerance: float = 1e-9) -> dict[str, Any]:
         """Wait for readbacks, which trail a completed write, and return them."""
@@ -173,8 +203,26 @@ class Channels:
             )
             ca.flush_io()
 
-    def _put(self, name: str, value: float, done: Callable[..., None] | None) -> None:
+    def watch_alarm(self, name: str) -> None:
+        """For `require_passed_on`: a record that follows its driver shows a failed write for an instant."""
+
+        def note(severity: int, **_: object) -> None:
+            if severity == _INVALID_ALARM:
+                self._alarmed.add(name)
+
+        with self._using():
+            self._subscriptions.append(
+                ca.create_subscription(self._ids[name], use_time=True, mask=dbr.DBE_ALARM, callback=note)
+            )
+            ca.flush_io()
+
+    def has_alarmed(self, name: str) -> bool:
+        """Whether a watched record has been in alarm since it was last written."""
+        return name in self._alarmed
+
+    def _put(self, name: str, value: float | str, done: Callable[..., None] | None) -> None:
         self._traffic.debug("> %s%s %r", self.prefix, name, value)
+        self._alarmed.discard(name)
         with self._using():
             if not ca.write_access(self._ids[name]):
                 raise DeviceError(f"no write access to {self.prefix}{name}; see the IOC's access security")
@@ -215,7 +263,7 @@ class Channels:
                 self._context, self._pid, self._lost = ca.current_context(), os.getpid(), ""
                 ca.libca.ca_add_exception_event(_SILENT, None)
                 ca.libca.ca_replace_printf_handler(_SILENT)
-                for name in self._names:
+                for name in (*self._optional, *self._names):  # the optional ones are answered first
                     self._ids[name] = ca.create_channel(self.prefix + name, callback=self._on_connection)
                 ca.flush_io()
             finally:
@@ -229,10 +277,10 @@ class Channels:
     def _await_connection(self) -> None:
         deadline = time.monotonic() + self.timeout_s
         with self._attached():
-            while missing := [name for name, channel in self._ids.items() if not ca.isConnected(channel)]:
+            while missing := [name for name in self._names if not ca.isConnected(self._ids[name])]:
                 if time.monotonic() < deadline:
                     time.sleep(_POLL_S)
-                elif len(missing) < len(self._ids):
+                elif len(missing) < len(self._names):
                     names = ", ".join(self.prefix + name for name in missing[:3])
                     raise CommunicationError(f"the IOC has no record {names}; check [{self._role}.options]")
                 else:
@@ -247,14 +295,15 @@ class Channels:
 
     @contextmanager
     def _using(self) -> Iterator[None]:
-        self.check()
-        try:
-            with self._attached():
-                yield
-        except _FAILURES as error:
-            time.sleep(0.05)  # news of a lost connection can trail the failure that it caused
+        with self._lock:
             self.check()
-            raise CommunicationError(f"Channel Access to {self.prefix} failed: {error}") from None
+            try:
+                with self._attached():
+                    yield
+            except _FAILURES as error:
+                time.sleep(0.05)  # news of a lost connection can trail the failure that it caused
+                self.check()
+                raise CommunicationError(f"Channel Access to {self.prefix} failed: {error}") from None
 
     @contextmanager
     def _attached(self) -> Iterator[None]:

@@ -11,19 +11,16 @@ import pytest
 
 from px3ctl.errors import BeamError, BusyError, CommunicationError, DeviceError, FrameError
 from px3ctl.hal import DetectorSettings
-from px3ctl_drivers.channels import Channels, EpicsOptions
 from px3ctl_simulators.scene import quantise_kev
+from wire import detectors
+from wire.detectors import failures, put, shots_of
 from wire.rig import SETTINGS, eventually, running
 
 BINS = SETTINGS.detector(5.0)
 
 
 def client(rig, *names):
-    """Another EPICS client, such as an operator's panel."""
-    options = EpicsOptions(environment=rig.servers.environment)
-    channels = Channels("panel", "PX3SIM:", [f"cam1:{name}" for name in names], options)
-    channels.open()
-    return closing(channels)
+    return detectors.client(rig, *(f"cam1:{name}" for name in names))
 
 
 def set_from_panel(rig, **values):
@@ -31,20 +28,10 @@ def set_from_panel(rig, **values):
         panel.write({f"cam1:{name}": value for name, value in values.items()})
 
 
-def shots_of(session, count):
-    shots = []
-    session.stream(count, shots.append)
-    return shots
-
-
 def assert_true_to_the_sensor(rig, shots):
     assert len({shot.unique_id for shot in shots}) == len(shots)
     for shot in shots:
         np.testing.assert_array_equal(shot.counts, rig.exposures[shot.unique_id][1])
-
-
-def failures(device):
-    return {check.name: check.remedy for check in device.diagnose() if not check.ok}
 
 
 def test_full_frames_arrive_upright_with_the_window_in_bin_0(monkeypatch):
@@ -83,8 +70,9 @@ def test_a_sensor_of_another_size_is_refused(rig):
 
 def test_the_signed_waveform_is_read_as_unsigned(rig):
     with rig.session() as session:
-        rig.servers.scene.expose = lambda *_: np.full((2, 8, 1024), 40_000, np.uint16)
-        assert (session.acquire(1) == 40_000).all()
+        counts = np.random.default_rng(0).integers(40_000, 50_000, (2, 8, 1024), np.uint16)
+        rig.servers.scene.expose = lambda *_: counts
+        np.testing.assert_array_equal(session.acquire(1)[0], counts)
 
 
 def test_an_ioc_with_too_small_an_array_limit_is_named():
@@ -103,11 +91,11 @@ def test_no_exposure_loses_a_millisecond_to_truncation(rig):
         detector.prepare("NPISUM")
         for milliseconds in wanted:
             detector.configure(replace(BINS, exposure_s=milliseconds / 1000))
-    assert [int(value * 1000) for _, value in rig.written("AcquireTime")[1:]] == wanted
+    assert [int(value * 1000) for _, value in rig.written("AcquireTime")[-6:]] == wanted
 
 
 def test_thresholds_never_cross_and_come_back_as_quantised(rig):
-    now = {"HitThreshold": 5.0, "Threshold1": 10.0, "Threshold2": 10.0}
+    now = {"HitThreshold": 5.0, "Threshold1": 10.0, "Threshold2": 15.0}
     with rig.device("detector") as detector:
         detector.prepare("NPISUM")
         for hit, low, high in ((40, 70, 80), (5, 15, 16), (20, 21, 90), (9, 50, 51), (9, 50.06, 51)):
@@ -118,7 +106,7 @@ def test_thresholds_never_cross_and_come_back_as_quantised(rig):
         assert now["HitThreshold"] < now["Threshold1"] < now["Threshold2"]
 
 
-@pytest.mark.parametrize("fault", ["stuck-acquire", "dropped-frame", "dropped-array", "repeated-array"])
+@pytest.mark.parametrize("fault", ["dropped-frame", "dropped-array", "repeated-array"])
 def test_a_lost_frame_is_retaken_and_nothing_spoilt_gets_through(rig, fault, caplog):
     rig.options("detector", timeout_s=0.7, burst_s=1)
     rig.faults.when("frame", 2, lambda: rig.faults.inject(fault, times=1))
@@ -128,8 +116,56 @@ def test_a_lost_frame_is_retaken_and_nothing_spoilt_gets_through(rig, fault, cap
             shots = shots_of(session, 6)
     assert len(shots) == 6 and "retaking" in caplog.text
     assert_true_to_the_sensor(rig, shots)
-    # After a missed packet the IOC swaps the colours, under valid ids.
-    assert all(shot.counts[0].sum() < shot.counts[1].sum() / 2 for shot in shots)
+    assert "EPICS_CA_MAX_ARRAY_BYTES" not in caplog.text
+
+
+def test_a_stuck_acquire_is_neither_retaken_nor_freed(rig):
+    rig.options("detector", timeout_s=0.7)
+    with rig.session() as session:
+        rig.faults.inject("stuck-acquire", times=1)
+        before = len(rig.written("Acquire"))
+        with pytest.raises(FrameError, match=r"stuck.*restart the IOC"):
+            session.acquire(2)
+    assert rig.written("Acquire")[before:] == [("Acquire", 1)]
+
+
+@pytest.mark.parametrize(
+    ("record", "value", "check"),
+    [("NDArrayPort", "TRANS1", "array source"), ("MaxByteRate", 1e6, "array rate")],
+)
+def test_a_plugin_that_alters_or_throttles_frames_is_refused(rig, record, value, check):
+    with rig.session() as session:
+        detector = session.instrument.detector
+        put(rig, f"image1:{record}", value)
+        assert record in failures(detector)[check]
+        for action in (lambda: session.acquire(1), lambda: detector.prepare("NPI")):
+            with pytest.raises(DeviceError, match=record):
+                action()
+
+
+def test_a_fresh_ioc_is_not_waited_for(rig):
+    rig.options("detector", timeout_s=1000)  # which the test would not outlast
+    with rig.device("detector") as detector:
+        assert rig.servers.camera.image["ArrayData"].size == 0
+        detector.prepare("NPISUM")
+
+
+def test_looking_proves_that_the_box_answers_and_changes_nothing(rig):
+    with rig.device("detector") as detector:
+        before = len(rig.servers.box.commands)
+        assert not failures(detector)
+        assert list(rig.servers.box.commands)[before:] == ["DAQ:! SET_SYNC POS POS SHUTTER"]
+        rig.faults.inject("detector-silent")
+        assert "power" in failures(detector)["readings"]
+        assert detector.readings()["safe_to_power_off"] is None
+
+
+def test_a_small_receive_buffer_on_the_iocs_computer_is_named(rig, monkeypatch, tmp_path):
+    (tmp_path / "rmem_max").write_text("212992\n")
+    monkeypatch.setattr("px3ctl_drivers.pixirad.plugin._BUFFER_LIMIT", tmp_path / "rmem_max")
+    rig.keys["simulated"] = False
+    with rig.device("detector") as detector:
+        assert "net.core.rmem_max=4194304" in failures(detector)["receive buffer"]
 
 
 def test_one_reading_of_the_tube_vouches_only_for_frames_that_had_ended(rig):
@@ -148,14 +184,15 @@ def test_retakes_are_bounded(rig):
     rig.options("detector", retakes=2)
     with rig.session() as session:
         rig.faults.inject("short-waveform")
-        before = len(rig.exposures)
+        before = len(rig.written("Acquire"))
         with pytest.raises(FrameError, match=r"lost 3 times running.*cut short"):
             session.acquire(1)
-    assert len(rig.exposures) == before + 3
+    assert len(rig.written("Acquire")) == before + 3 + 2  # a probe comes before each retake
 
 
 def test_an_array_that_comes_after_acquire_has_ended_is_waited_for(rig):
     with rig.session() as session, session.beam():
+        session.acquire(1)
         rig.faults.inject("late-array")
         shots = shots_of(session, 1) + shots_of(session, 1)
     assert [shot.unique_id for shot in shots] == sorted(rig.exposures)[-2:]
@@ -186,14 +223,20 @@ def test_aborting_a_sequence_upsets_the_simulated_detector_until_it_is_reset(rig
         assert panel.start("cam1:SystemReset", 1).wait(30) and not rig.servers.sensor.upset
 
 
-def test_acquire_left_stuck_by_another_program_is_reset(rig):
-    rig.options("detector", timeout_s=0.7)
-    set_from_panel(rig, TriggerMode=1, AcquireTime=0.001, AcquirePeriod=0)
-    with client(rig, "Acquire", "Acquire_RBV") as panel:
-        panel.send("cam1:Acquire", 1)
-        panel.expect({"cam1:Acquire_RBV": 1})
-    with rig.session() as session:
-        assert len(session.acquire(2)) == 2
+@pytest.mark.parametrize(
+    "settings",
+    [{"TriggerMode": 1, "AcquireTime": 0.001}, {"FrameType": 3, "AcquireTime": 28.0}],
+    ids=["external", "four colours"],
+)
+def test_another_programs_sequence_is_not_taken_for_stuck(settings):
+    with running(speed=1) as rig:
+        set_from_panel(rig, **settings)
+        with client(rig, "Acquire", "Acquire_RBV") as panel:
+            panel.send("cam1:Acquire", 1)
+            panel.expect({"cam1:Acquire_RBV": 1})
+        with rig.device("detector") as detector, pytest.raises(BusyError, match="another program"):
+            detector.prepare("NPISUM")
+        assert ("Acquire", 0) not in rig.written("Acquire")
 
 
 @pytest.mark.parametrize("sends_array", [False, True])

@@ -2,6 +2,9 @@
 
 Always: the beam ends off, the message names the cause, the frames taken so far can be read, and no frame
 counts as good unless the beam was whole.
+
+The direct driver meets each detector fault at each phase, and every other fault at one. For the whole
+table on it, set PX3CTL_TEST_ALL_FAULTS=1.
 """
 
 import errno
@@ -13,12 +16,12 @@ import signal
 import threading
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 import px3ctl
 import px3ctl.cli
 from px3ctl.storage.toml import to_toml
+from wire.detectors import serving
 from wire.rig import EXPERIMENT, eventually
 
 # The run takes one test frame, two flats, a move and three sample frames.
@@ -37,15 +40,38 @@ CAUSES = {
     "silence": "no reply",
     "garbage": "garbled reply",
     "unplug": "unplugged",
-    "ioc-gone": "has gone",
-    "ioc-restart": "restarted",
-    "dropped-frame": "plugin dropped",
-    "stuck-acquire": "stuck",
-    "short-waveform": "cut short",
-    "cooling-error": "T Hot Error",
     "motor-limit": "limit switch",
 }
-each_phase = pytest.mark.parametrize("phase", PHASES)
+DETECTOR_CAUSES = {
+    "sim-wire": {
+        "ioc-gone": "has gone",
+        "ioc-restart": "restarted",
+        "dropped-frame": "plugin dropped",
+        "stuck-acquire": "stuck",
+        "short-waveform": "cut short",
+        "cooling-error": "T Hot Error",
+    },
+    "sim-box": {
+        "lost-packet": "packets arrived",
+        "detector-silent": "does not answer",
+        "box-reset": "cool-detector",
+        "cooling-error": "hot side",
+    },
+}
+BOX_PHASES = PHASES if os.environ.get("PX3CTL_TEST_ALL_FAULTS") else ["move"]
+CASES = [*(("sim-wire", phase) for phase in PHASES), *(("sim-box", phase) for phase in BOX_PHASES)]
+each_phase = pytest.mark.parametrize(("driver", "phase"), CASES)
+
+
+@pytest.fixture
+def driver():
+    return "sim-wire"
+
+
+@pytest.fixture
+def rig(driver):
+    with serving(driver) as rig:
+        yield rig
 
 
 @pytest.fixture
@@ -102,22 +128,34 @@ def assert_safe_and_readable(rig, phase, folder, state, cause=""):
     table = stored.table
     assert table["good"].sum() >= PHASES[phase][2]
     for kind in ("test", "flat", "sample"):
-        ids = table["unique_id"][table["good"] & (table["kind"] == kind)]
-        for unique_id, frame in zip(ids, stored.frames(kind), strict=True):
-            conditions, pixels = rig.exposures[unique_id]
+        for frame in stored.frames(kind):
+            conditions = rig.conditions_of(frame)  # None unless every pixel is as the sensor counted it
             assert (conditions.beam_share, conditions.sample_in) == (1, kind == "sample")
-            np.testing.assert_array_equal(frame, pixels)
 
 
 @pytest.mark.parametrize(
-    ("fault", "phase"),
-    # Nothing moves after the sample frames have begun.
-    [(fault, phase) for fault in CAUSES for phase in PHASES if (fault, phase) != ("motor-limit", "sample")],
+    ("driver", "fault", "phase"),
+    [
+        # Nothing moves after the sample frames have begun.
+        *(
+            (driver, fault, phase)
+            for fault in CAUSES
+            for driver, phase in CASES
+            if (fault, phase) != ("motor-limit", "sample")
+        ),
+        *(
+            (driver, fault, phase)
+            for driver, faults in DETECTOR_CAUSES.items()
+            for fault in faults
+            for phase in PHASES
+        ),
+    ],
 )
-def test_device_fault(rig, run, tmp_path, fault, phase):
+def test_device_fault(rig, run, tmp_path, driver, fault, phase):
+    cause = (CAUSES | DETECTOR_CAUSES[driver])[fault]
     if fault in ("silence", "garbage"):
         rig.options("source", timeout_s=0.12)
-    if fault in ("dropped-frame", "stuck-acquire"):
+    if fault in ("dropped-frame", "stuck-acquire", "detector-silent"):
         rig.options("detector", timeout_s=0.7, retakes=0)
     line_is_cut = fault in ("silence", "unplug")
     if line_is_cut:
@@ -126,10 +164,10 @@ def test_device_fault(rig, run, tmp_path, fault, phase):
 
     code, message = run()
 
-    assert code == 3 and message.startswith("error: ") and CAUSES[fault] in message
+    assert code == 3 and message.startswith("error: ") and cause in message
     if line_is_cut:
         assert eventually(lambda: not rig.tube.emitting)
-    assert_safe_and_readable(rig, phase, tmp_path, "failed", CAUSES[fault])
+    assert_safe_and_readable(rig, phase, tmp_path, "failed", cause)
 
 
 def test_the_frame_that_the_beam_failed_in_is_kept_as_not_good(rig, run, tmp_path):

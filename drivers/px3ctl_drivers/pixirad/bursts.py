@@ -1,35 +1,45 @@
 """Short sequences of exposures, each accepted whole or not at all.
 
-Nothing in an array says which frame it is. And once the IOC has lost one colour, it builds every later
-array of the sequence from the wrong halves, under the right ids. Only the end of a sequence shows
-either: so a burst counts when exactly its own ids, and as many arrays, have arrived.
+Nothing in an array says which frame it is, so a burst counts when exactly its own ids, and as many
+arrays, have arrived.
 """
 
 from __future__ import annotations
 
 import logging
 import threading
-import time
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.errors import BusyError
-from px3ctl.hal import Clock
+from px3ctl.errors import BusyError, CommunicationError, FrameError
+from px3ctl.hal import Check, Clock
 from px3ctl_drivers.channels import Channels
+from px3ctl_drivers.pixirad import records
+from px3ctl_drivers.pixirad.plugin import Plugin
+from px3ctl_drivers.pixirad_common.options import MAX_BURST_FRAMES
 
-log = logging.getLogger(__name__)
 traffic = logging.getLogger("px3ctl.traffic.detector")
 
-MAX_FRAMES = 64
 _CHECK_S = 0.05
 _LONGEST_WAIT_S = 30.0
+_STUCK = (
+    "Acquire is stuck at 1: the IOC has missed UDP packets, and may scramble every later frame; "
+    "restart the IOC, and check its receive buffer"
+)
 
 
 class Lost(Exception):
     """The burst must be taken again; the message says why."""
+
+
+class Array(NamedTuple):
+    unique_id: int
+    values: NDArray[Any]
 
 
 @dataclass(frozen=True)
@@ -39,8 +49,24 @@ class _Burst:
 
 
 class Bursts:
-    def __init__(self, camera: Channels, image: Channels, clock: Clock, readout_s: float) -> None:
-        self._camera, self._image, self._clock, self._readout_s = camera, image, clock, readout_s
+    """`require_answer` raises if the box itself is silent."""
+
+    def __init__(
+        self,
+        camera: Channels,
+        image: Channels,
+        plugin: Plugin,
+        *,
+        require_answer: Callable[[], None],
+        clock: Clock,
+        readout_s: float,
+    ) -> None:
+        self._camera = camera
+        self._image = image
+        self._plugin = plugin
+        self._require_answer = require_answer
+        self._clock = clock
+        self._readout_s = readout_s
         self._arrival = threading.Condition()
         self._arrays: list[NDArray[Any]] = []
         self._ids: list[int] = []
@@ -58,13 +84,25 @@ class Bursts:
         self._await_stranger()
         self._count = 0
         if not self._subscribed:
+            self._camera.watch_alarm("Acquire")
+            self._camera.watch_alarm("AutoCalibrate")
             self._image.subscribe(
                 "ArrayData", lambda array: self._receive(self._arrays, np.atleast_1d(array))
             )
             self._image.subscribe("UniqueId_RBV", lambda number: self._receive(self._ids, int(number)))
             self._subscribed = True
-            # A subscription opens with the old value, which must not be taken for a new one.
-            self._wait_for(1, time.monotonic() + self._image.timeout_s)
+            # Subscriptions open, in turn, with old values, which must not be taken for new ones. A fresh
+            # IOC has no array to open with.
+            self._wait(lambda: bool(self._ids), self._now_s() + self._image.timeout_s)
+
+    def last_id(self) -> int:
+        """The id of the IOC's latest array, once no other program's sequence runs."""
+        now = self._camera.read("ArrayCounter_RBV", "Acquire_RBV")
+        if now["Acquire_RBV"]:
+            self._await_stranger()
+            self._count = 0
+            now = self._camera.read("ArrayCounter_RBV")
+        return int(now["ArrayCounter_RBV"])
 
     def start(self, count: int, exposure_s: float, last_id: int) -> None:
         if count != self._count:
@@ -76,34 +114,39 @@ class Bursts:
             self._ids.clear()
         duration_s = count * (exposure_s + self._readout_s) / self._clock.speed
         self._running = _Burst(
-            list(range(last_id + 1, last_id + count + 1)),
-            time.monotonic() + duration_s + self._camera.timeout_s,
+            ids=list(range(last_id + 1, last_id + count + 1)),
+            deadline=self._now_s() + duration_s + self._camera.timeout_s,
         )
         self._camera.send("Acquire", 1)
 
-    def collect(self) -> list[tuple[int, NDArray[Any]]]:
-        """The ids and arrays of the running burst. Leaves the detector idle, also when it raises Lost."""
+    def collect(self) -> list[Array]:
+        """The arrays of the running burst. Raises Lost, or FrameError if the sequence never ends."""
         burst = self._running
         if burst is None:
             raise Lost("no burst was started")
         count = len(burst.ids)
         # Acquire is no guide: it returns to 0 before the plugin has the last array.
-        self._wait_for(count, burst.deadline)
+        self._wait(
+            lambda: min(len(self._arrays), len(self._ids)) >= count or self._camera.has_alarmed("Acquire"),
+            burst.deadline,
+        )
         with self._arrival:
-            arrays, ids = self._arrays.copy(), self._ids.copy()
+            arrays = self._arrays.copy()
+            ids = self._ids.copy()
             self._arrays.clear()
         traffic.debug("< %s %d arrays, ids %s", self._image.prefix, len(arrays), ids)
         if ids == burst.ids and len(arrays) == count:
             self._running = None
-            return list(zip(ids, arrays, strict=True))
-        stuck = self._stop_after(burst.deadline)
-        self._running = None
-        if stuck:
-            raise Lost("Acquire stuck at 1, as it does when the IOC misses a UDP packet")
+            return list(map(Array, ids, arrays))
+        try:
+            self._require_started(burst.deadline)
+            self._await_end(burst.deadline)
+        finally:
+            self._running = None
         if not set(ids) <= set(burst.ids) or len(arrays) > count:
             raise Lost("a stale array arrived")
         if len(arrays) < len(ids):
-            raise Lost("Channel Access dropped an array; check EPICS_CA_MAX_ARRAY_BYTES in the IOC")
+            raise Lost(self._plugin.explain_missing_array())
         raise Lost("the image plugin dropped an array")
 
     def finish(self) -> None:
@@ -114,43 +157,80 @@ class Bursts:
             except Lost as loss:
                 traffic.debug("abandoned burst: %s", loss)
 
-    def _await_stranger(self) -> None:
-        """Wait for a sequence that this driver did not start, such as a killed px3ctl's last."""
+    def check_idle(self) -> Check:
+        left_s = self._time_left_s()
+        if left_s is None:
+            return Check("acquisition", True, "idle")
+        remedy = f"wait for up to {max(left_s, 1):.0f} s; if it is stuck, restart the IOC"
+        if left_s == float("inf"):
+            remedy = "another program waits for external triggers: let it finish"
+        return Check("acquisition", False, "running", remedy)
+
+    def _time_left_s(self) -> float | None:
+        """Of the running sequence, if there is one."""
         now = self._camera.read(
-            "Acquire_RBV", "NumImages_RBV", "NumImagesCounter_RBV", "AcquireTime_RBV", "AcquirePeriod_RBV"
+            *("Acquire_RBV", "NumImages_RBV", "NumImagesCounter_RBV", "FrameType_RBV", "TriggerMode_RBV"),
+            *("AcquireTime_RBV", "AcquirePeriod_RBV"),
         )
         if not now["Acquire_RBV"]:
-            return
-        period_s = max(now["AcquireTime_RBV"], now["AcquirePeriod_RBV"]) + self._readout_s
-        left_s = (now["NumImages_RBV"] - now["NumImagesCounter_RBV"]) * period_s
-        if left_s > _LONGEST_WAIT_S:
-            raise BusyError(
-                f"the detector is acquiring for another program, for up to {left_s:.0f} s more; "
-                "wait, because aborting a sequence upsets it"
-            )
-        if self._stop_after(time.monotonic() + left_s / self._clock.speed + self._camera.timeout_s):
-            log.warning("Acquire was stuck at 1 and has been reset")
+            return None
+        if now["TriggerMode_RBV"] != records.INTERNAL:
+            return float("inf")
+        exposures = 2 if now["FrameType_RBV"] in records.TWICE_EXPOSED else 1
+        period_s = exposures * (max(now["AcquireTime_RBV"], now["AcquirePeriod_RBV"]) + self._readout_s)
+        return float(max(now["NumImages_RBV"] - now["NumImagesCounter_RBV"], 1) * period_s)
 
-    def _stop_after(self, deadline: float) -> bool:
-        """Wait for the sequence to end. True if it had to be stopped, being overdue."""
+    def require_no_stranger(self) -> None:
+        """Like the wait for another program's sequence, but a stuck one is no obstacle."""
+        with suppress(FrameError):
+            self._await_stranger()
+
+    def _await_stranger(self) -> None:
+        """Wait for a short sequence that this driver did not start, such as a killed px3ctl's last."""
+        left_s = self._time_left_s()
+        if left_s is None:
+            return
+        if left_s > _LONGEST_WAIT_S:
+            length = "on external triggers" if left_s == float("inf") else f"for up to {left_s:.0f} s more"
+            raise BusyError(
+                f"the detector is acquiring for another program, {length}; wait, because aborting a "
+                "sequence upsets it"
+            )
+        self._await_end(self._now_s() + left_s / self._clock.speed + self._camera.timeout_s)
+
+    def _await_end(self, deadline: float) -> None:
+        """An overdue sequence is left stuck: freeing the record would only hide what has happened."""
         while True:
-            overdue = time.monotonic() > deadline
+            overdue = self._now_s() > deadline
             if not self._camera.read("Acquire_RBV")["Acquire_RBV"]:
-                return False
+                return
             if overdue:
-                self._camera.write({"Acquire": 0})
-                return True
+                self._require_answer()
+                raise FrameError(_STUCK)
             self._clock.sleep(_CHECK_S)
 
-    def _wait_for(self, count: int, deadline: float) -> None:
+    def _require_started(self, deadline: float) -> None:
+        try:
+            self._camera.require_passed_on("Acquire")
+        except CommunicationError:
+            # Only the answer may have been lost, so the record is freed no sooner than a sequence would end.
+            self._wait(lambda: False, deadline - self._camera.timeout_s + _CHECK_S)
+            self._camera.send("Acquire", 0)
+            raise
+
+    def _wait(self, arrived: Callable[[], bool], deadline: float) -> None:
         with self._arrival:
-            while min(len(self._arrays), len(self._ids)) < count and time.monotonic() < deadline:
+            while not arrived() and self._now_s() < deadline:
                 self._camera.check()
                 self._image.check()
                 self._arrival.wait(_CHECK_S)
 
+    def _now_s(self) -> float:
+        """Time-outs count real seconds, however fast a simulated clock runs."""
+        return self._clock.now() / self._clock.speed
+
     def _receive(self, inbox: list[Any], value: Any) -> None:
         with self._arrival:
-            if len(inbox) <= MAX_FRAMES:  # someone else's acquisition must not fill the memory
+            if len(inbox) <= MAX_BURST_FRAMES:  # someone else's acquisition must not fill the memory
                 inbox.append(value)
             self._arrival.notify()

@@ -2,48 +2,50 @@
 
 from __future__ import annotations
 
-from typing import Annotated
-
-from pydantic import Field
-
-from px3ctl.config.schema import NonNegative, Number, Positive, Whole
 from px3ctl_drivers.channels import EpicsOptions, RecordName
+from px3ctl_drivers.pixirad_common.options import BoxAddress, DetectorOptions
 
 
-class PixiradOptions(EpicsOptions):
+class PixiradOptions(DetectorOptions, EpicsOptions):
     camera: RecordName
     image: RecordName
-    flip_rows: bool = False
-    flip_columns: bool = False
-    burst_s: Annotated[NonNegative, Field(le=5)] = 0.5
-    retakes: Annotated[Whole, Field(ge=0, le=10)] = 3
-    autocalibration_s: NonNegative = 10.0
-    max_dark_share: Annotated[Positive, Field(le=1)] = 0.05
-    max_temperature_c: Number = -18.0
-    max_humidity_percent: Annotated[Positive, Field(le=100)] = 0.8
-    dew_margin_c: NonNegative = 3.0
-    power_off_above_c: Number = 10.0
+    host: BoxAddress | None = None
+    """Only for arming the box's own alarms, which the IOC cannot."""
 
 
-ONE_COLOUR, TWO_COLOURS = 0, 2  # FrameType
-INTERNAL = 0  # TriggerMode
+# FrameType
+ONE_COLOUR = 0
+TWO_COLOURS = 2
+TWICE_EXPOSED = (3, 5)
+# TriggerMode
+INTERNAL = 0
+# HVMode
+AUTOMATIC_BIAS = 1
+
 THRESHOLDS = {
     "HitThreshold": "HitThresholdActual_RBV",
     "Threshold1": "ThresholdActual1_RBV",
     "Threshold2": "ThresholdActual2_RBV",
 }
 ARRAY_SIZES = ("ArraySize0_RBV", "ArraySize1_RBV", "ArraySize2_RBV")
-HEALTH = (
-    "CoolingStatus_RBV",
-    "CoolingState_RBV",
-    "TemperatureActual",
-    "BoxHumidity_RBV",
-    "DewPoint_RBV",
-    "HVValue_RBV",
-    "HVState_RBV",
-    "HVMode_RBV",
-    "HVActual_RBV",
-)
+CLIMATE = {
+    "sensor_c": "TemperatureActual",
+    "hot_side_c": "HotTemperature_RBV",
+    "air_c": "BoxTemperature_RBV",
+    "humidity_percent": "BoxHumidity_RBV",
+    "bias_v": "HVActual_RBV",
+}
+STATUS = (*CLIMATE.values(), "PeltierPower_RBV", "HVCurrent_RBV")
+"""Filled from the box's status datagrams, and processed only when their value changes."""
+CLOCK = "ArrayRate_RBV"
+"""Processed once a second."""
+HEALTH = (*STATUS, CLOCK, "CoolingStatus_RBV", "CoolingState_RBV", "HVValue_RBV", "HVState_RBV", "HVMode_RBV")
+ECHO = "SyncOutPolarity"
+"""Writing its own value to it sends the box a command that changes nothing."""
+SPEED = "UDPSpeed_RBV"
+NOTE = "UDPSpeed_RBV.DESC"
+"""Text that every client can read, and that a restart of the IOC wipes."""
+THROTTLE = "MaxByteRate_RBV"
 
 
 def _with_readbacks(*names: str) -> list[str]:
@@ -52,16 +54,26 @@ def _with_readbacks(*names: str) -> list[str]:
 
 CAMERA = (
     *_with_readbacks("Acquire", "AcquireTime", "AcquirePeriod", "NumImages", "ArrayCallbacks"),
-    *_with_readbacks("CountMode", "FrameType", "TriggerMode", *THRESHOLDS),
+    *_with_readbacks("CountMode", "FrameType", "TriggerMode", "Temperature", ECHO, *THRESHOLDS),
     *THRESHOLDS.values(),
     *HEALTH,
+    SPEED,
+    NOTE,
+    "CoolingState",
+    "HVState",
     "HVValue",
-    "HotTemperature_RBV",
     "AutoCalibrate",
     "ArrayCounter_RBV",
     "NumImagesCounter_RBV",
     "MaxSizeX_RBV",
     "MaxSizeY_RBV",
     "Model_RBV",
+    "PortName_RBV",
 )
-IMAGE = ("ArrayData", "UniqueId_RBV", *ARRAY_SIZES, *_with_readbacks("EnableCallbacks", "MinCallbackTime"))
+IMAGE = (
+    "ArrayData",
+    "UniqueId_RBV",
+    "NDArrayPort_RBV",
+    *ARRAY_SIZES,
+    *_with_readbacks("EnableCallbacks", "MinCallbackTime"),
+)
