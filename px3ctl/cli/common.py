@@ -30,7 +30,7 @@ app = typer.Typer(
 
 ExperimentArgument = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment file.")]
 InstrumentOption = Annotated[
-    str, typer.Option("--instrument", metavar="FILE", help="An instrument file, or sim, or sim-wire.")
+    str, typer.Option("--instrument", metavar="FILE", help="An instrument file, or sim, sim-wire or sim-box.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of the summary.")]
 YesOption = Annotated[bool, typer.Option("--yes", help="Emit X-rays without asking, for scripts.")]

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from px3ctl.procedures.operate.source import Programme
 
 
-def _show(config: InstrumentConfig, data: Mapping[str, object], lines: list[str], as_json: bool) -> None:
+def show_outcome(
+    config: InstrumentConfig, data: Mapping[str, object], lines: list[str], as_json: bool
+) -> None:
     # Whoever forgot --instrument must not believe that the real source was meant.
     untouched = ": no real device was touched" if config.simulator else ""
     label = f" (simulated{untouched})" if config.is_simulated else ""
@@ -41,7 +43,7 @@ def _show_source(
     if verdict:
         data |= {"ok": True, "verdict": [asdict(check) for check in verdict]}
     lines = _check_lines([("source", check) for check in verdict])
-    _show(config, data, [done, *lines, f"Source: {status}"], as_json)
+    show_outcome(config, data, [done, *lines, f"Source: {status}"], as_json)
 
 
 def _check_lines(checks: list[tuple[str, Check]]) -> list[str]:
@@ -55,18 +57,23 @@ def _check_lines(checks: list[tuple[str, Check]]) -> list[str]:
 
 @app.command()
 def doctor(
-    instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
+    instrument: InstrumentOption = "sim",
+    frames: Annotated[
+        bool, typer.Option("--frames", help="Also take dark frames, and show what the detector sends.")
+    ] = False,
+    as_json: JsonOption = False,
+    traffic: TrafficOption = None,
 ) -> None:
     """Check an instrument without emitting or moving."""
     from px3ctl.procedures.operate import inspect
 
     config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
-        report = inspect.doctor(config)
+        report = inspect.doctor(config, frames=frames)
     checks = [(role, check) for role, found in report.items() for check in found]
     failed = [f"{role} {check.name}" for role, check in checks if not check.ok]
     data = {"ok": not failed, "checks": [{"device": role, **asdict(check)} for role, check in checks]}
-    _show(config, data, _check_lines(checks), as_json)
+    show_outcome(config, data, _check_lines(checks), as_json)
     if failed:
         raise DeviceError(f"the instrument is not ready: {', '.join(failed)}")
 
@@ -87,12 +94,16 @@ def status(
         for name, value in readings.items()
         if value != ""
     ]
-    _show(config, report, lines, as_json)
+    show_outcome(config, report, lines, as_json)
     if failed := [role for role, readings in report.items() if "error" in readings]:
         raise DeviceError(f"no status from: {', '.join(failed)}")
+    if report["detector"].get("safe_to_power_off", False) is None:
+        raise DeviceError("the detector has no recent readings; px3ctl doctor tells why")
 
 
 def _words(value: object) -> str:
+    if value is None:
+        return "unknown"
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
@@ -140,7 +151,7 @@ def _run_programme(
             result, verdict = source.run_programme(config, programme, confirm, Monitor(progress))
     except SelfTestFailed as failure:
         data = {"ok": False, "verdict": [asdict(check) for check in failure.verdict]}
-        _show(config, data, _check_lines([("source", check) for check in failure.verdict]), as_json)
+        show_outcome(config, data, _check_lines([("source", check) for check in failure.verdict]), as_json)
         raise
     _show_source(config, f"The {programme} is complete.", result, as_json, verdict)
 
@@ -179,7 +190,10 @@ def simulate(
         typer.Argument(metavar="[EXPERIMENT]", help="The experiment whose sample is on the stage."),
     ] = None,
     instrument: Annotated[
-        str, typer.Option("--instrument", metavar="FILE", help="An instrument file with a [simulator] table.")
+        str,
+        typer.Option(
+            "--instrument", metavar="FILE", help="sim-wire, sim-box, or a file with a [simulator] table."
+        ),
     ] = "sim-wire",
     seed: SeedOption = 0,
 ) -> None:

@@ -1,4 +1,4 @@
-"""Looking at an instrument. Nothing here emits, moves or changes a setting."""
+"""Looking at an instrument. Nothing here emits or moves."""
 
 from __future__ import annotations
 
@@ -9,18 +9,27 @@ from typing import TypeVar
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import BusyError, DeviceError
-from px3ctl.hal import Check, Context, Device, build_instrument
+from px3ctl.hal import Check, Context, Device, PhotonCountingDetector, build_instrument
 
 Finding = TypeVar("Finding")
 
 
-def doctor(config: InstrumentConfig) -> dict[str, list[Check]]:
-    """Each device's checks. Nothing emits, moves or is set, and one failure does not hide another."""
+def doctor(config: InstrumentConfig, *, frames: bool = False) -> dict[str, list[Check]]:
+    """Each device's checks; one failure does not hide another. With `frames` the detector takes a few."""
+
+    def diagnose(device: Device) -> list[Check]:
+        checks = device.diagnose()
+        if frames and isinstance(device, PhotonCountingDetector):
+            try:
+                checks += device.diagnose_frames()
+            except DeviceError as error:
+                checks.append(_failed("frames", error))
+        return checks
+
     report = {}
-    for role, found in _visit(config, lambda device: device.diagnose()).items():
+    for role, found in _visit(config, diagnose).items():
         if isinstance(found, DeviceError):
-            cause, _, remedy = str(found).partition("; ")
-            report[role] = [Check("connection", False, cause, remedy)]
+            report[role] = [_failed("connection", found)]
         else:
             checks = (replace(check, remedy="") if check.ok else check for check in found)
             report[role] = [Check("connection", True, "connected"), *checks]
@@ -28,11 +37,16 @@ def doctor(config: InstrumentConfig) -> dict[str, list[Check]]:
 
 
 def status(config: InstrumentConfig) -> dict[str, dict[str, object]]:
-    """Each device's readings, or its `error`."""
+    """Each device's readings, or its `error`. A reading of None is unknown."""
     return {
         role: {"error": str(found)} if isinstance(found, DeviceError) else found
         for role, found in _visit(config, lambda device: device.readings()).items()
     }
+
+
+def _failed(name: str, error: DeviceError) -> Check:
+    cause, _, remedy = str(error).partition("; ")
+    return Check(name, False, cause, remedy)
 
 
 def _visit(config: InstrumentConfig, look: Callable[[Device], Finding]) -> dict[str, Finding | DeviceError]:
