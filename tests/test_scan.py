@@ -91,3 +91,29 @@ def test_a_scan_is_read_by_nxtomo_and_reconstructed_by_algotom(tmp_path, cli):
     assert tifffile.imread(tmp_path / "tiff/low_flats.tif").shape == (2, 16, 256)
     assert len((tmp_path / "tiff/angles.csv").read_text().splitlines()) == 121
     assert cli("export", scan.file, "--out", tmp_path / "tiff")[0] == 2
+
+
+def test_a_scan_turns_the_sample_back_and_every_run_states_its_angle(tmp_path):
+    experiment = quick(scan={"projections": 3})
+    with px3ctl.connect(small(), experiment) as session:
+        stage = session.instrument.stage
+        session.rotate(20)
+        px3ctl.scan(experiment, tmp_path / "scan", instrument=session)
+        assert stage.angle_deg() == 20 and not session.beam_is_on
+        run = px3ctl.run(experiment, tmp_path / "run", instrument=session)
+    assert run.summary["angle_deg"] == 20 and set(run.table["angle_deg"]) == {20}
+
+
+def test_a_stage_that_fails_on_the_way_back_costs_no_results(tmp_path, monkeypatch, caplog):
+    experiment = quick(scan={"projections": 2, "start_deg": 10})
+    with px3ctl.connect(small(), experiment) as session:
+        rotate = session.instrument.stage._rotate
+
+        def stall_at_zero(angle_deg):
+            if angle_deg == 0:
+                raise px3ctl.MotionError("stalled")
+            rotate(angle_deg)
+
+        monkeypatch.setattr(session.instrument.stage, "_rotate", stall_at_zero)
+        assert px3ctl.scan(experiment, tmp_path, instrument=session).state == "complete"
+    assert "not turned back to 0°: stalled" in caplog.text

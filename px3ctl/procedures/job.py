@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, replace
@@ -11,7 +12,7 @@ from px3ctl.acquisition.executor import Overflow
 from px3ctl.acquisition.session import Session
 from px3ctl.config.experiment import check_regions
 from px3ctl.config.settings import Settings
-from px3ctl.errors import Cancelled, InputError, Px3Error, StorageError
+from px3ctl.errors import Cancelled, DeviceError, InputError, LimitError, Px3Error, StorageError
 from px3ctl.hal import Context, build_instrument
 from px3ctl.procedures.procedure import Job, Procedure
 from px3ctl.procedures.resume import open_stored, resumption
@@ -44,9 +45,9 @@ def carry_out(kind: type[Procedure], job: Job) -> None:
             procedure = _resumed(kind, job)
             if procedure is None:
                 raise Cancelled(f"{job.file}: another px3ctl has finished it meanwhile; nothing was emitted")
-        if (first := _first_settings(procedure)) is not None:
-            _acquire(procedure, first, locks)
-        _add_results(procedure)
+        first = _first_settings(procedure)
+        found_deg = math.nan if first is None else _acquire(procedure, first, locks)
+        _add_results(procedure, found_deg)
 
 
 def finish(kind: type[Procedure], job: Job) -> None:
@@ -127,11 +128,15 @@ def _ask_consent(procedure: Procedure) -> None:
         raise Cancelled("not confirmed; nothing was emitted")
 
 
-def _acquire(procedure: Procedure, first: Settings, locks: ExitStack) -> None:
-    """The writer's lock of a new file joins `locks`, once the instrument has proved ready."""
+def _acquire(procedure: Procedure, first: Settings, locks: ExitStack) -> float:
+    """Returns the angle at which the sample was found; NaN where it cannot rotate.
+
+    The writer's lock of a new file joins `locks`, once the instrument has proved ready.
+    """
     job = procedure.job
     with _connected(procedure) as session, session.executing(job.monitor) as executor:
         procedure.check_instrument(session.instrument)
+        found_deg = executor.controls.angle_deg()
         earlier_beam_s = session.beam_time_s
         earlier_s = session.elapsed_s
         session.instrument.source.require_ready()
@@ -143,6 +148,33 @@ def _acquire(procedure: Procedure, first: Settings, locks: ExitStack) -> None:
             recorder.clock = lambda: (session.beam_time_s - earlier_beam_s, session.elapsed_s - earlier_s)
             bookings, keeper = procedure.begin(recorder)
             executor.run(bookings, keeper)
+        _turn_back(session, procedure.parting_angle_deg(found_deg), job)
+    return found_deg
+
+
+def _turn_back(session: Session, angle_deg: float | None, job: Job) -> None:
+    """With the beam off. The frames are safe by now, so a stage that fails costs no results."""
+    if angle_deg is None:
+        return
+    try:
+        session.rotate(angle_deg)
+    except (DeviceError, LimitError) as error:
+        log.warning("the sample was not turned back to %g°: %s", angle_deg, error)
+    except BaseException as stop:
+        stop.add_note(_how_to_finish(job))
+        raise
+
+
+def _how_to_finish(job: Job) -> str:
+    return f"All frames are kept; `px3ctl finish {job.file}` adds the results."
+
+
+def _sample_angle_deg(run: RunFile, found_deg: float) -> float | None:
+    """Of the first good sample frame, or in a file without raw frames, as the sample was found."""
+    table = run.table
+    angles_deg = table["angle_deg"][table["good"] & (table["kind"] == "sample")]
+    angle_deg = float(angles_deg[0]) if angles_deg.size else found_deg
+    return None if math.isnan(angle_deg) else angle_deg
 
 
 @contextmanager
@@ -196,19 +228,20 @@ def _lay_out(procedure: Procedure) -> None:
     recreate(stored, header, room.kept_slots)
 
 
-def _add_results(procedure: Procedure) -> None:
+def _add_results(procedure: Procedure, found_deg: float = math.nan) -> None:
     job = procedure.job
     run = RunFile(job.file)
     with closing(Recorder(job.file)) as recorder:
         try:
             summary, arrays = procedure.results(run)
             summary |= run.times | {"simulated": run.simulated}
+            summary["angle_deg"] = _sample_angle_deg(run, found_deg)
             summary["resumptions"] = [asdict(entry) for entry in run.resumptions]
             recorder.finish(summary, arrays, job.experiment)
         except BaseException as error:
             with suppress(StorageError):
                 recorder.write_state("acquired", f"no results: {describe_error(error)}")
-            advice = f"All frames are kept; `px3ctl finish {job.file}` adds the results."
+            advice = _how_to_finish(job)
             if isinstance(error, Exception) and not isinstance(error, Px3Error):
                 raise StorageError(f"{job.file}: the analysis failed: {error!r}. {advice}") from error
             error.add_note(advice)

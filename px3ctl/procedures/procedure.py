@@ -129,6 +129,10 @@ class Procedure(ABC):
         """Refuse what only the connected instrument can tell, before anything is set."""
         return
 
+    def parting_angle_deg(self, found_deg: float) -> float | None:
+        """Where to turn the sample after the last step, given where it was found. None leaves it."""
+        return None
+
     @abstractmethod
     def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Keeper]:
         """The steps, and the subscriber that stores their frames."""

@@ -1,9 +1,12 @@
+import math
+import threading
 from contextlib import closing
 
 import pytest
 
 from px3ctl.errors import Cancelled, CommunicationError, InputError, MotionError
 from px3ctl_drivers.channels import Channels, EpicsOptions
+from wire.detectors import failures, put
 from wire.rig import eventually
 
 
@@ -100,3 +103,69 @@ def test_bad_options_are_refused_before_any_device_is_touched(rig, role, table, 
     with pytest.raises(InputError, match=message):
         rig.build()
     assert not rig.tube.commands
+
+
+def test_records_in_other_units_are_converted(rig):
+    put(rig, "m1.EGU", "um")
+    put(rig, "m2.EGU", "mrad")
+    with rig.device("stage") as stage:
+        assert not failures(stage) and stage.rotation_limits_deg == pytest.approx((-720, 720))
+        for into_beam, position_mm in ((True, 0), (False, 10)):
+            stage.move(into_beam)
+            assert rig.servers.stage.translation.position == pytest.approx(position_mm)
+        assert stage.rotate(30) == pytest.approx(30, abs=1e-3) == rig.servers.stage.angle_deg
+
+
+def test_a_record_without_a_unit_is_taken_as_mm_with_a_warning(rig, caplog):
+    put(rig, "m1.EGU", "")
+    with rig.device("stage") as stage:
+        assert stage.sample_in() is False and "taken to be in mm" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"EGU": "steps"}, "cannot be converted to mm"),
+        ({"EGU": "deg"}, "cannot be converted to mm"),
+        ({"DISP": 1}, "disabled"),
+        ({"DISA": 1}, "disabled"),
+        ({"OMSL": 1}, "another record"),
+        ({"DLY": 500.0}, ".DLY"),
+        ({"SPDB": 20.0}, ".SPDB"),
+        ({"MRES": 0.7, "OFF": 0.3}, ".MRES"),
+        ({"LLM": 3.0, "HLM": 3.0}, "soft limits of 3 to 3"),
+    ],
+    ids=str,
+)
+def test_doctor_and_the_move_name_what_keeps_a_motor_from_its_target(rig, fields, cause):
+    for field, value in fields.items():
+        put(rig, f"m1.{field}", value)
+    with rig.device("stage") as stage:
+        assert cause in failures(stage)["translation"]
+        with pytest.raises(MotionError, match=cause):
+            stage.move(True)
+
+
+def test_dial_limits_of_zero_switch_the_soft_limits_off(rig):
+    for field, value in (("OFF", 5.0), ("DLLM", 0.0), ("DHLM", 0.0)):
+        put(rig, f"m2.{field}", value)
+    with rig.device("stage") as stage:
+        assert stage.rotation_limits_deg == (-math.inf, math.inf) and stage.rotate(800) == 800
+
+
+def test_settling_is_no_stall(rig):
+    rig.options("stage", stall_s=0.15)
+    put(rig, "m1.DLY", 50.0)  # half a second of real time
+    with rig.device("stage") as stage:
+        stage.move(True)
+        assert not failures(stage) and stage.sample_in()
+
+
+def test_a_pause_during_a_move_is_no_stall(rig):
+    put(rig, "m1.VELO", 0.001)
+    with rig.device("stage") as stage:
+        pause = threading.Thread(target=put, args=(rig, "m1.SPMG", 1))
+        rig.faults.when("move", 1, pause.start)
+        with pytest.raises(MotionError, match="paused"):
+            stage.move(True)
+        pause.join()

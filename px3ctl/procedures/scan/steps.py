@@ -44,6 +44,10 @@ class Tomography(Radiograph):
             return booking
         return replace(booking, progress=Progress("scan steps", planned_index + 1, len(self._steps)))
 
+    def parting_angle_deg(self, found_deg: float) -> float | None:
+        # A resumed scan finds the sample where it was interrupted.
+        return found_deg if self.stored is None else self.job.experiment.scan.angles_deg[0]
+
     def results(self, run: RunFile) -> Results:
         summary, arrays = super().results(run)
         return summary | {"projections": self.job.experiment.scan.projections}, arrays
