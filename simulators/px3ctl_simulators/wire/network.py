@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 import selectors
 import socket
 import threading
@@ -22,6 +23,7 @@ from px3ctl_simulators.wire.sensor import Exposure, Sensor
 LOOPBACK = "127.0.0.1"
 _STRANGER = "127.0.0.2"
 _UNITS = {"READ_TCOLD": "°C", "READ_THOT": "°C", "READ_BOX_TEMP": "°C", "READ_BOX_HUM": "%", "READ_HV": "V"}
+_QUIET_PORTS = range(12000, 32000)
 _COMMAND_S = 1.0
 _SOCKET_TABLE = Path("/proc/net/udp")
 _BACKLOG_BYTES = 100_000  # with one more group, still within Linux's usual receive buffer
@@ -133,8 +135,12 @@ class Sender:
 
 
 def _free_ports(count: int) -> list[int]:
-    with ExitStack() as resources:
-        sockets = [resources.enter_context(socket.socket(type=socket.SOCK_DGRAM)) for _ in range(count)]
-        for udp in sockets:
-            udp.bind((LOOPBACK, 0))
-        return [udp.getsockname()[1] for udp in sockets]
+    """They stay unbound until a driver connects, so they are not ones that the system hands out."""
+    ports: list[int] = []
+    for port in random.SystemRandom().sample(_QUIET_PORTS, 100):
+        with suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as udp:
+            udp.bind((LOOPBACK, port))
+            ports.append(port)
+        if len(ports) == count:
+            return ports
+    raise OSError("no free UDP port")
