@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import subprocess
 import sys
 import time
@@ -39,6 +40,15 @@ def peak_memory_mb(code: str) -> float:
     # Not getrusage: its peak includes the parent's at the fork.
     report = "\nprint(next(line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line))"
     return int(subprocess.check_output([sys.executable, "-c", code + report]).split()[-1]) / 1024
+
+
+def measured_data(name: str) -> Path | None:
+    """A file or folder of the measured test data. Says so if it is not there."""
+    path = Path(os.environ.get("PX3CTL_TEST_DATA", "")) / name
+    if path.exists():
+        return path
+    print(f"Left out, since PX3CTL_TEST_DATA does not name a folder with {name}")
+    return None
 
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,4 +1,4 @@
-"""Holds the model, the screening and the calibration against the simulator, at full frame size."""
+"""Holds the model, the screening and the calibration against measurements and simulations."""
 
 from __future__ import annotations
 
@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 import px3ctl
+from benchmarks import outside
 from benchmarks.common import PHANTOM, print_table
+from benchmarks.real_slice import real_slice
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.planning.contrast import Cases
-from px3ctl.planning.model import Parameters, PhysicalModel
+from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.predict import predict_cnr
-from px3ctl_simulators.scene import quantise_kev
 
 ELEMENTS = [
     "Ag",
@@ -144,66 +145,67 @@ def misset(seed: int) -> dict[str, float]:
 
 def share_of_true_best(experiment: px3ctl.Experiment, truth: dict[str, float], plan: px3ctl.Plan) -> float:
     """The noise-free CNR of a plan on a mis-set instrument, over the best on the experiment's grid."""
-    model = PhysicalModel(experiment, px3ctl.load_instrument(), plan.count_mode, Parameters(**truth))
+    true_cnr = outside.TrueCnr(experiment, {"simulator": truth})
+    maps = true_cnr.maps(plan.source, plan.exposure_s, experiment.search.threshold_kev or ())
+    return true_cnr.at(plan) / max(maps[name].max() for name in experiment.search.modalities)
 
-    def true_cnr(low: float, high: float) -> dict[str, float]:
-        return predict_cnr(
-            model,
-            Cases.nominal(experiment),
-            replace(plan, low_kev=quantise_kev(low), high_kev=quantise_kev(high)),
+
+def published_experiment() -> None:
+    """What Granger et al. measured, beside the prediction. Nothing is fitted."""
+    measured = {
+        ("barium", "iodine"): (34, 40, 3.1),
+        ("barium", "water"): (34, 39, 3.0),
+        ("iodine", "water"): (29, 34, 0.9),
+    }
+    rows = []
+    for contrast, (low, high, cnr) in measured.items():
+        experiment = px3ctl.load_experiment(PHANTOM).replace(
+            sample={"contrast": contrast}, search={"modalities": "KES"}
         )
-
-    grid = experiment.search.threshold_kev or ()
-    everywhere = [true_cnr(low, high) for low in grid for high in grid if low < high]
-    best = np.nanmax([[cnr[name] for name in experiment.search.modalities] for cnr in everywhere])
-    return float(true_cnr(plan.low_kev, plan.high_kev)[plan.modality] / best)
-
-
-def instruments() -> None:
-    experiment = px3ctl.load_experiment(PHANTOM)
-
-    def rows() -> Iterator[list[str]]:
-        for seed in range(10):
-            truth = misset(seed)
-            options: dict[str, Any] = {"instrument": {"simulator": truth}, "seed": seed}
-            with tempfile.TemporaryDirectory() as out:
-                screening = px3ctl.screen(experiment, out, **options)
-                px3ctl.calibrate(experiment, out, **options)
-                found = px3ctl.load_calibration(Path(out) / "calibration.json")
-                before = px3ctl.run(experiment, Path(out) / "before", **options)
-                options["instrument"]["calibration"] = found
-                after = px3ctl.run(experiment, Path(out) / "after", **options)
-                yield [
-                    "{flux_scale:.2f}, {threshold_offset_kev:+.2f}, {resolution_sigma_kev:.2f}".format(
-                        **truth
-                    ),
-                    f"{share_of_true_best(experiment, truth, screening.plan):.1%}",
-                    f"1/{screening.summary['exhaustive_beam_time_s'] / screening.summary['beam_time_s']:.1f}",
-                    f"{found.flux_scale.value / truth['flux_scale'] - 1:+.1%}",
-                    f"{found.threshold_offset_kev.value - truth['threshold_offset_kev']:+.3f}",
-                    f"{found.resolution_sigma_kev.value / truth['resolution_sigma_kev'] - 1:+.1%}",
-                    *(f"{run.predicted_cnr / run.measured_cnr - 1:+.1%}" for run in (before, after)),
-                ]
-
-    fitted = ["Flux error", "Offset error, keV", "Sigma error", "CNR error before", "After"]
-    print_table(["True flux, offset, sigma", "Adaptive: share of best CNR", "Beam time", *fitted], rows())
+        best = px3ctl.optimize(experiment).best
+        settings = {"voltage_kv": 50, "current_ua": 14, "exposure_s": 1.0, "low_kev": low, "high_kev": high}
+        there = px3ctl.optimize(experiment.replace(settings=settings)).best
+        predicted = f"{best.low_kev:g}, {best.high_kev:g}; {best.cnr:.2f} ± {best.cnr_uncertainty:.2f}"
+        rows.append([" against ".join(contrast), f"{low}, {high}; {cnr}", predicted, f"{there.cnr:.2f}"])
+    print_table(["Materials", "Measured", "px3ctl", "px3ctl at the measured thresholds"], rows)
 
 
 def noise() -> None:
-    with tempfile.TemporaryDirectory() as out:
-        instrument: dict[str, Any] = {"simulator": {"excess_noise": True}}
-        law = px3ctl.calibrate(PHANTOM, out, instrument=instrument).summary["calibration"]["noise"]["law"]
-        print_table(
-            ["Parameter", "Published", "Fitted"],
-            ([name, value, f"{law[name]['value']:.4g}"] for name, value in vars(NoiseLaw()).items()),
-        )
-        bright = px3ctl.load_experiment(PHANTOM).replace(
-            search={"exposure_s": None, "current_ua": 200, "count_level": 10_000}
-        )
-        run = px3ctl.run(
-            bright, out, instrument=instrument | {"calibration": str(Path(out) / "calibration.json")}
-        )
-        print(f"At 10 000 counts: CNR {run.measured_cnr:.3f} measured, {run.predicted_cnr:.3f} predicted")
+    """The published noise law, alone and among counter errors of either kind."""
+    faults = {
+        "none": {},
+        "0.4 % of counts": {"counter_error_share": 0.004},
+        "3.8e-6 a count": {"counter_errors_per_count": 3.8e-6},
+    }
+    bright = px3ctl.load_experiment(PHANTOM).replace(
+        search={"exposure_s": None, "current_ua": 200, "count_level": 10_000, "modalities": "KES"},
+        analysis={"region_columns": 60},
+    )
+
+    def rows() -> Iterator[list[str]]:
+        for label, fault in faults.items():
+            truth = {"excess_noise": True, "flux_scale": 0.8, "threshold_offset_kev": 1.0, **fault}
+            with tempfile.TemporaryDirectory() as out:
+                px3ctl.calibrate(bright, out, instrument={"simulator": truth})
+                config = px3ctl.load_instrument(
+                    {"simulator": truth}, calibration=Path(out) / "calibration.json"
+                )
+                run = px3ctl.run(bright, out, instrument=config)
+                found = config.calibration
+                law = vars(found.noise.as_law())
+                worst = max(abs(law[name] / value - 1) for name, value in vars(NoiseLaw()).items())
+                yield [
+                    label,
+                    f"{found.counter_error_share:.2%} + {found.counter_errors_per_count:.1e}",
+                    f"{found.flux_scale.value / 0.8 - 1:+.1%}",
+                    f"{found.threshold_offset_kev.value - 1:+.2f}",
+                    f"{worst:.1%}",
+                    f"{run.predicted_cnr:.3f}",
+                    f"{run.measured_cnr:.3f} ± {run.summary['measured_cnr_uncertainty']:.3f}",
+                ]
+
+    errors = ["Flux error", "Offset error, keV", "Worst error in the noise law"]
+    print_table(["Counter errors", "Fitted odds", *errors, "Predicted CNR", "Measured"], rows())
 
 
 def counter_errors() -> None:
@@ -278,7 +280,10 @@ def plans() -> None:
 
 GROUPS = {
     "samples": samples,
-    "instruments": instruments,
+    "real-slice": real_slice,
+    "published": published_experiment,
+    "calibration": outside.calibrations,
+    "screening": outside.screenings,
     "noise": noise,
     "counter-errors": counter_errors,
     "plans": plans,

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from px3ctl.api.analyze import Analysis, analyze, analyze_files, analyze_frames, analyze_screening
     from px3ctl.api.finish import finish
     from px3ctl.api.plan import Optimum, Sweep, optimize, sweep
+    from px3ctl.api.response import write_response
     from px3ctl.api.runs import Run, export, open_run
     from px3ctl.config.calibration import load_calibration
     from px3ctl.config.experiment import Experiment, load_experiment
@@ -43,6 +44,7 @@ _HOMES = {
     "api.analyze": "Analysis analyze analyze_files analyze_frames analyze_screening",
     "api.finish": "finish",
     "api.plan": "Optimum Sweep optimize sweep",
+    "api.response": "write_response",
     "api.runs": "Run export open_run",
     "config.calibration": "load_calibration",
     "config.experiment": "Experiment load_experiment",
@@ -60,6 +62,7 @@ __all__ = [
     "Run", "Session", "Settings", "Shot", "Step", "StorageError", "Sweep", "analyze", "analyze_files",
     "analyze_frames", "analyze_screening", "calibrate", "connect", "export", "finish", "load_calibration",
     "load_experiment", "load_instrument", "open_run", "optimize", "record", "run", "scan", "screen", "sweep",
+    "write_response",
 ]  # fmt: skip
 
 

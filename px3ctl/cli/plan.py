@@ -81,3 +81,17 @@ def sweep(
     with progress_bars() as progress:
         result = px3ctl.sweep(experiment, vary, values, instrument=config, out=out, progress=progress)
     present(result.to_dict(), str(result), (), out and out / "sweep.html", as_json)
+
+
+@app.command()
+def response(
+    out: Annotated[Path, typer.Option("--out", metavar="FILE.npz", help="The table to write.")],
+    instrument: InstrumentOption = "sim",
+    calibration: CalibrationOption = None,
+    count_mode: Annotated[
+        str | None, typer.Option(metavar="MODE", help="Normal, NPI or NPISUM; by default the instrument's.")
+    ] = None,
+) -> None:
+    """Write the detector response in use as a table."""
+    config = px3ctl.load_instrument(instrument, calibration=calibration)
+    print(f"Wrote {px3ctl.write_response(out, instrument=config, count_mode=count_mode)}.")

@@ -67,6 +67,11 @@ class ResponseTable(Section):
     def table(self) -> CountsTable:
         return _decode(self.content)
 
+    @property
+    def fingerprint(self) -> str:
+        """Tells one table's numbers from another's."""
+        return f"{zlib.crc32(self.table.counts_above.tobytes()):08x}"
+
     def response(self, mode: CountMode, offset_kev: float = 0.0) -> TabulatedResponse:
         """Raises InputError if the table is for another count mode."""
         if mode != self.count_mode:

@@ -35,6 +35,14 @@ def dispersion(differences: Image) -> Image:
     return np.asarray(np.maximum(spread, 1), dtype=np.float32)[:, None, None]
 
 
+def noise_ceiling(values: Image) -> float:
+    """A level that noise alone passes in about one of 10⁵ values, even with an exponential tail."""
+    if not values.size:
+        return np.inf
+    median, upper = np.percentile(values[:: values.size // 20_000 | 1], [50, 90])
+    return float(upper + 7 * (upper - median) + 3)
+
+
 class NeighbourTest:
     """Compares counts with their eight neighbours', after dividing out the gains that a flat shows."""
 

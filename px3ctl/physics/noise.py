@@ -1,4 +1,4 @@
-"""Noise in excess of Poisson: sigma = Gamma √I."""
+"""Noise in excess of Poisson: sigma = Gamma √I, and counter errors."""
 
 from __future__ import annotations
 
@@ -34,3 +34,16 @@ class NoiseLaw:
     def fano(self, counts: ArrayLike, width_kev: ArrayLike) -> Floats:
         """Variance over mean of a real counter, which is never quieter than Poisson."""
         return np.maximum(self.gamma(counts, width_kev), 1.0) ** 2
+
+
+@dataclass(frozen=True)
+class CounterErrors:
+    """Counts that a fault replaces by any value from 0 to `max_count`."""
+
+    share: float
+    per_count: float
+    """What each count adds to the odds."""
+    max_count: int
+
+    def odds(self, counts: ArrayLike) -> Floats:
+        return np.asarray(np.minimum(self.share + self.per_count * np.asarray(counts), 1.0))

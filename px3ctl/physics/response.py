@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -51,7 +51,7 @@ class Response(ABC):
 
     def pulses(self) -> Floats:
         """Pulses per incident photon by their true height: shape (energy, PULSE_KEV)."""
-        return _pulses(self)
+        return _pulses(replace(self, offset_kev=0.0))
 
     @abstractmethod
     def _above(self, height_kev: Floats) -> Floats:

@@ -9,6 +9,7 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
+from px3ctl.planning.basis import same_distance, same_response
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.model import Model
 from px3ctl.planning.plan import Plan
@@ -41,27 +42,58 @@ def cautions(plan: Plan, experiment: Experiment, model: Model, cases: Cases) -> 
                     f"the absorbance of {name} covers only {first:g} to {last:g} keV; "
                     "its ends are extended flat"
                 )
-    if config.calibration and experiment.search.model == "paper":
-        yield "the paper model does not use the calibration"
-    elif config.calibration:
-        yield from (f"from the calibration: {warning}" for warning in config.calibration.warnings)
-        if gaps := list(_uncovered(plan, config.calibration, config)):
-            yield f"outside the conditions of the calibration, which was made {'; '.join(gaps)}"
+    if experiment.search.model == "paper":
+        if config.calibration:
+            yield "the paper model does not use the calibration"
+        return
+    if plan.count_mode != "NPISUM" and not config.detector.response and not _checked_in_mode(plan, config):
+        yield (
+            f"no measurement of a real detector supports the response in {plan.count_mode} mode; "
+            "calibrate in this mode, or confirm the plan by screening"
+        )
+    if config.calibration:
+        yield from _about_calibration(plan, config.calibration, config)
+
+
+def _checked_in_mode(plan: Plan, config: InstrumentConfig) -> bool:
+    calibration = config.calibration
+    if calibration is None or calibration.check is None or plan.basis == "nominal":
+        return False
+    return calibration.conditions.count_mode == plan.count_mode
+
+
+def _about_calibration(plan: Plan, calibration: Calibration, config: InstrumentConfig) -> Iterator[str]:
+    yield from (f"from the calibration: {warning}" for warning in calibration.warnings)
+    if not same_response(calibration, config):
+        yield "the calibration was fitted with another response, so this plan rests on the nominal model"
+    elif plan.basis == "nominal":
+        yield "the calibration's fit is poor, so this plan rests on the nominal model and the measured noise"
+    elif plan.basis == "measured":
+        yield (
+            "the calibration's fit is poor, so this plan rests on the counts that it measured directly, "
+            f"and keeps to {calibration.conditions.voltage_kv} kV"
+        )
+    elif calibration.format_version == 1:
+        yield "the calibration is of version 1, which has an older response and no pile-up; calibrate again"
+    if plan.basis != "nominal" and (gaps := list(_uncovered(plan, calibration, config))):
+        yield f"outside the conditions of the calibration, which was made {'; '.join(gaps)}"
 
 
 def _uncovered(plan: Plan, calibration: Calibration, config: InstrumentConfig) -> Iterator[str]:
     made = calibration.conditions
     if calibration.simulated and not config.is_simulated:
         yield "on a simulator"
-    if plan.voltage_kv != made.voltage_kv:
-        yield f"at {made.voltage_kv} kV"
-    if not made.current_ua[0] <= plan.current_ua <= made.current_ua[1]:
-        yield "at {} to {} µA".format(*made.current_ua)
-    if plan.low_kev < made.threshold_kev[0] or plan.high_kev > made.threshold_kev[1]:
-        yield "at thresholds of {:g} to {:g} keV".format(*made.threshold_kev)
+    if not calibration.covers(plan):
+        if plan.voltage_kv != made.voltage_kv:
+            yield f"at {made.voltage_kv} kV"
+        if plan.current_ua > made.current_ua[1]:
+            yield "at {} to {} µA".format(*made.current_ua)
+        if plan.low_kev < made.threshold_kev[0] or plan.high_kev > made.threshold_kev[1]:
+            yield "at thresholds of {:g} to {:g} keV".format(*made.threshold_kev)
     if plan.count_mode != made.count_mode:
         yield f"in {made.count_mode} mode"
-    if plan.focus != made.focus:
+    checked = calibration.check.points if calibration.check else ()
+    if plan.focus not in {made.focus, *(point.focus for point in checked)}:
         yield f"in {made.focus} focus"
-    if abs(config.geometry.source_detector_mm / made.source_detector_mm - 1) > 0.01:
+    if not same_distance(calibration, config):
         yield f"at a source–detector distance of {made.source_detector_mm:g} mm"

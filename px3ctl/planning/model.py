@@ -2,31 +2,36 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.config.beam import OpenBeam
+from px3ctl.config.calibration import Basis, Calibration
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
 from px3ctl.config.settings import Settings
-from px3ctl.physics.attenuation import solid_absorbance
 from px3ctl.physics.counter import Counter, Series
 from px3ctl.physics.grid import ENERGY_KEV, STEP_KEV, Floats, smooth, sum_above
 from px3ctl.physics.noise import NoiseLaw
-from px3ctl.physics.pileup import PileUp
+from px3ctl.physics.pileup import PileUp, nominal_dead_time_s
 from px3ctl.physics.response import NOMINAL_SIGMA_KEV, Response, ReweightedResponse
 from px3ctl.physics.response_v1 import Version1Response
 from px3ctl.pixirad import PIXEL_UM, SENSOR_UM, CountMode
+from px3ctl.planning.basis import choose_basis, same_response
 from px3ctl.planning.parameters import Parameters
 from px3ctl.planning.rates import Pairs, Rates
-from px3ctl.planning.statistics import Counts, PaperPrediction, PhysicalPrediction, Prediction
+from px3ctl.planning.statistics import Corrupted, Counts, PaperPrediction, PhysicalPrediction, Prediction
 
 __all__ = ["Model", "Pairs", "PaperModel", "Parameters", "PhysicalModel", "build_model", "count_mode"]
 
 PAPER_SMOOTHING_KEV = 1.8
+_REJECTED_UP_TO_GAMMA = 3.0  # beyond it, the analysis cannot tell counter errors from noise
 
 
 class Model(ABC):
@@ -44,9 +49,17 @@ class Model(ABC):
 
     @abstractmethod
     def predict(
-        self, counts: Floats, width_kev: Floats, flat_frames: Floats | float, sample_frames: Floats | float
+        self,
+        counts: Floats,
+        width_kev: Floats,
+        flat_frames: Floats | float,
+        sample_frames: Floats | float,
+        exposure_s: Floats | float = math.inf,
     ) -> list[Prediction]:
-        """Each material's statistics, from mean counts of shape (path, bin, point)."""
+        """Each material's statistics, from mean counts of shape (path, bin, point).
+
+        Without `exposure_s`, the noise is that of a low count rate.
+        """
 
     def counts_at(self, settings: Settings, layers: list[Layer]) -> Floats:
         """Mean counts per frame, shape (path, bin)."""
@@ -72,7 +85,12 @@ class PaperModel(Model):
         return Rates(Series(above[None], np.zeros(len(above)), PileUp()), pairs, busy=0.0)
 
     def predict(
-        self, counts: Floats, width_kev: Floats, flat_frames: Floats | float, sample_frames: Floats | float
+        self,
+        counts: Floats,
+        width_kev: Floats,
+        flat_frames: Floats | float,
+        sample_frames: Floats | float,
+        exposure_s: Floats | float = math.inf,
     ) -> list[Prediction]:
         flat = Counts(counts[0], np.zeros_like(counts[0]), 0.0, 1.0)
         fanos = NoiseLaw().gamma(counts[1:], width_kev) ** 2
@@ -98,23 +116,39 @@ class PhysicalModel(Model):
         config: InstrumentConfig,
         mode: CountMode,
         parameters: Parameters | None = None,
+        *,
+        basis: Basis | None = None,
     ) -> None:
-        """`parameters` replaces the instrument's calibration altogether."""
+        """`parameters` replaces the instrument's calibration altogether; `basis` overrules its verdict."""
         super().__init__(experiment, config, mode)
-        self._calibration = None if parameters else config.calibration
-        self.parameters = parameters or Parameters.of(config.calibration, mode)
+        calibration = None if parameters else config.calibration
+        self.basis: Basis = basis or ("nominal" if parameters else choose_basis(experiment, config, mode))
+        self._fit = calibration if self.basis == "fit" else None
+        self._scanned = calibration if self.basis == "measured" else None
+        # Even a poor fit may describe how the counts grow with the current.
+        usable = calibration and same_response(calibration, config)
+        self._rate_fit = (
+            calibration if self._fit or (usable and calibration and calibration.knows_pile_up) else None
+        )
+        fitted = self._rate_fit if self.basis != "nominal" else None
+        self.parameters = parameters or (Parameters.of(fitted, mode) if fitted else Parameters())
         self.response = self.parameters.response(config.detector, mode)
         self.pile_up = self.parameters.pile_up(mode)
-        self.noise = self._calibration.noise.as_law() if self._calibration else None
+        # The noise is measured directly, so it holds whatever became of the fit.
+        self.noise = calibration.noise.as_law() if calibration else None
+        self._errors = calibration.counter_errors(config.detector.max_count) if calibration else None
+        self.spacing_s = (
+            calibration.spacing_s if calibration and calibration.conditions.count_mode == mode else 0.0
+        )
+        self._rejects_errors = experiment.analysis.reject_counter_errors
         container = experiment.sample.container
         self.container = container.absorbance_spectrum() if container else np.zeros_like(ENERGY_KEV)
-        # A fitted filtration may be negative; the bound keeps that from reviving absorbed soft photons.
-        filtration = np.maximum(solid_absorbance("Al", self.parameters.extra_aluminium_mm), -2.0)
-        self._correction = self.parameters.flux_scale * np.exp(-filtration)
+        self._correction = self.parameters.beam_correction()
+        self._uncorrected = lru_cache(maxsize=1)(self._compute_uncorrected)
 
     def absorbance(self, layer: Layer) -> Floats:
         """A material's absorbance, scaled to the amount that calibration found in the beam."""
-        fits = self._calibration.materials.values() if self._calibration else ()
+        fits = self._fit.materials.values() if self._fit else ()
         return layer.absorbance_spectrum() * next(
             (fit.scale.value for fit in fits if fit.layer == layer), 1.0
         )
@@ -125,9 +159,7 @@ class PhysicalModel(Model):
 
     def photons(self, voltage_kv: int) -> Floats:
         """The open beam on the axis: photons per grid bin, pixel, µA and second."""
-        if self.config.detector.response:
-            self.config.detector.response.check_covers(voltage_kv)
-        return self._beam.photons(voltage_kv, self.response, interpolate=self.interpolate) * self._correction
+        return self._uncorrected(voltage_kv) * self._correction
 
     def counter(self, settings: Settings, lit: NDArray[np.bool_] | slice = slice(None)) -> Counter:
         """A pixel at these settings, for spectra given on the `lit` energies of the grid."""
@@ -135,25 +167,82 @@ class PhysicalModel(Model):
         return Counter(self._response_at(settings.voltage_kv), self.pile_up, thresholds, lit)
 
     def rates(self, voltage_kv: int, pairs: Pairs, transmissions: Floats) -> Rates:
-        lit = slice(round(voltage_kv / STEP_KEV) + 1)
-        counter = Counter(self._response_at(voltage_kv), self.pile_up, pairs.threshold_kev, lit)
-        series = counter.series(transmissions[:, lit] * self.photons(voltage_kv)[lit])
-        return Rates(
-            series, pairs, busy=float(series.events[0]) * self.parameters.limiting_dead_time_s(self.mode)
-        )
+        series = self._series(voltage_kv, pairs.threshold_kev, transmissions)
+        if self._scanned and self._scanned.conditions.voltage_kv == voltage_kv:
+            gain = self._scan_gain(self._scanned, pairs.threshold_kev, transmissions)
+            series = replace(series, terms=series.terms * gain)
+        return Rates(series, pairs, self._busy(voltage_kv))
+
+    def count_rate_limit_ua(self, voltage_kv: int) -> float:
+        """The current at which the open beam reaches the detector's `max_dead_fraction`."""
+        dead = self.config.detector.max_dead_fraction
+        return dead / (1 - dead) / max(self._busy(voltage_kv), 1e-300)
 
     def predict(
-        self, counts: Floats, width_kev: Floats, flat_frames: Floats | float, sample_frames: Floats | float
+        self,
+        counts: Floats,
+        width_kev: Floats,
+        flat_frames: Floats | float,
+        sample_frames: Floats | float,
+        exposure_s: Floats | float = math.inf,
     ) -> list[Prediction]:
-        flat = Counts.of(counts[0], width_kev, flat_frames, self.noise)
-        return [
-            PhysicalPrediction(flat, Counts.of(mean, width_kev, sample_frames, self.noise))
-            for mean in counts[1:]
-        ]
+        def noisy(mean: Floats, frames: Floats | float) -> Counts:
+            fano = self.noise.fano(mean, width_kev) if self.noise else 1.0
+            return Counts.of(mean, frames, fano=fano, spacing=self.spacing_s / exposure_s)
+
+        flat = noisy(counts[0], flat_frames)
+        samples = [noisy(mean, sample_frames) for mean in counts[1:]]
+        if self._errors:
+            left_in = np.max(flat.fano, axis=0) > _REJECTED_UP_TO_GAMMA**2 if self._rejects_errors else True
+            flat, *samples = (Corrupted.by(self._errors, clean, left_in) for clean in (flat, *samples))
+        return [PhysicalPrediction(flat, sample) for sample in samples]
+
+    def _series(self, voltage_kv: int, threshold_kev: tuple[float, ...], transmissions: Floats) -> Series:
+        lit = slice(round(voltage_kv / STEP_KEV) + 1)
+        counter = Counter(self._response_at(voltage_kv), self.pile_up, threshold_kev, lit)
+        return counter.series(transmissions[:, lit] * self.photons(voltage_kv)[lit])
+
+    def _busy(self, voltage_kv: int) -> float:
+        """The open beam's events per µA × the dead time. Only a sound fit may make it less than nominal."""
+        events = self._uncorrected(voltage_kv) * self._pulses_per_photon
+        nominal_s = nominal_dead_time_s(self.mode)
+        calibration = self._rate_fit
+        if calibration is None:
+            return float(events @ self._correction) * self.pile_up.dead_time_s
+        fitted = Parameters.of(calibration, self.mode)
+        dead_time_s = fitted.pile_up(self.mode).dead_time_s
+        doubt_s = 2 * (calibration.dead_time_s.uncertainty or 0.0)
+        dead_time_s = max(dead_time_s, min(dead_time_s + doubt_s, nominal_s))
+        busy = float(events @ fitted.beam_correction()) * dead_time_s
+        return (
+            busy if self._fit and calibration.may_lift_limits else max(busy, float(events.sum()) * nominal_s)
+        )
+
+    @cached_property
+    def _pulses_per_photon(self) -> Floats:
+        return np.asarray(self.response.pulses().sum(axis=1))
+
+    def _compute_uncorrected(self, voltage_kv: int) -> Floats:
+        if self.config.detector.response:
+            self.config.detector.response.check_covers(voltage_kv)
+        return self._beam.photons(voltage_kv, self.response, interpolate=self.interpolate)
+
+    def _scan_gain(
+        self, calibration: Calibration, threshold_kev: tuple[float, ...], transmissions: Floats
+    ) -> Floats:
+        """Measured over modelled counts (path, threshold). A path not scanned gets the open beam's."""
+        scan = calibration.scan
+        assert scan is not None
+        scanned = self.transmissions([calibration.materials[name].layer for name in scan.behind_per_s])
+        series = self._series(calibration.conditions.voltage_kv, scan.threshold_kev, scanned)
+        measured = np.array([scan.open_per_s, *scan.behind_per_s.values()])
+        gains = measured / np.maximum(series.above(scan.current_ua), 1e-6 * measured.max())
+        rows = [np.argmax((scanned == path).all(axis=1)) for path in transmissions]
+        return np.array([np.interp(threshold_kev, scan.threshold_kev, gains[row]) for row in rows])
 
     def _response_at(self, voltage_kv: int) -> Response:
         """At the calibrated voltage, it follows what the fit left unexplained of the measured spectrum."""
-        calibration = self._calibration
+        calibration = self._fit
         if calibration is None:
             return self.response
         if (calibration.conditions.voltage_kv, calibration.conditions.count_mode) != (voltage_kv, self.mode):

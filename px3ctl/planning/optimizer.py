@@ -11,14 +11,16 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.search import Pinned
 from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.modalities import MODALITIES
+from px3ctl.planning.basis import choose_basis, within
 from px3ctl.planning.cautions import cautions
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.dose import DoseRule
-from px3ctl.planning.model import Model, build_model
+from px3ctl.planning.model import Model, build_model, count_mode
 from px3ctl.planning.plan import CLEARLY_BETTER, Maps, Optimum, Plan, Verdict, best_of
 from px3ctl.planning.predict import predict_cnr, threshold_tolerance
-from px3ctl.planning.search import Searcher
+from px3ctl.planning.search import Searcher, search_axes
 from px3ctl.planning.statistics import MIN_COUNTS
+from px3ctl.planning.uncertainty import with_uncertainty
 
 OnVoltage = Callable[[int, int], None] | None
 
@@ -34,6 +36,7 @@ def find_optimum(experiment: Experiment, config: InstrumentConfig, on_voltage: O
         return _pinned(experiment, experiment.settings, config)
     if experiment.search.filter_choices:
         return _best_filter(experiment, config, on_voltage)
+    experiment = _confined(experiment, config)
     if experiment.search.target_cnr:
         experiment = _shortest(experiment, experiment.search.target_cnr, config)
     searcher = Searcher(experiment, config)
@@ -63,6 +66,18 @@ def find_optimum(experiment: Experiment, config: InstrumentConfig, on_voltage: O
     return replace(optimum, warnings=tuple(warnings), maps=maps)
 
 
+def _confined(experiment: Experiment, config: InstrumentConfig) -> Experiment:
+    """Where a plan must rest on a calibration's threshold scan, the search keeps to what that measured."""
+    calibration = config.calibration
+    if calibration is None or calibration.scan is None or experiment.search.model == "paper":
+        return experiment
+    if choose_basis(experiment, config, count_mode(experiment)) != "measured":
+        return experiment
+    at_voltage = experiment.replace(search={"voltage_kv": calibration.conditions.voltage_kv})
+    thresholds = within(calibration.scan, search_axes(at_voltage, config)[1])
+    return at_voltage.replace(search={"threshold_kev": thresholds}) if len(thresholds) > 1 else at_voltage
+
+
 def _better_below(searcher: Searcher, best: Plan) -> Iterator[str]:
     """The default thresholds keep to the K-edges, but far below them ABS can be a hundred times better."""
     experiment, tried = searcher.experiment, searcher.pairs.threshold_kev
@@ -87,6 +102,8 @@ def _optimum(
     model: Model,
     cases: Cases,
 ) -> Optimum:
+    best = with_uncertainty(best, experiment, model, cases)
+    plans = plans | {best.modality: best}
     return Optimum(
         best,
         {name: plans[name] for name in allowed},
@@ -152,6 +169,11 @@ def _pinned(experiment: Experiment, pinned: Pinned, config: InstrumentConfig) ->
 def _best_filter(experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage) -> Optimum:
     """Each choice is tried on top of the beam's own filters, and so is none."""
     base = experiment.replace(search={"filter_choices": ()})
+    if config.calibration:
+        # The threshold scan saw at most one of the choices, and all must be judged alike.
+        config = config.model_copy(
+            update={"calibration": config.calibration.model_copy(update={"scan": None})}
+        )
     trials = {"none": base} | {
         choice.label: base.replace(beam={"filters": (*base.beam.filters, choice)})
         for choice in experiment.search.filter_choices

@@ -2,53 +2,62 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from px3ctl.config.calibration import Calibration
 from px3ctl.config.instrument import DetectorSpec
+from px3ctl.physics.attenuation import solid_absorbance
+from px3ctl.physics.grid import Floats
 from px3ctl.physics.pileup import NOMINAL_OVERLAP_SHARE, PileUp, nominal_dead_time_s
 from px3ctl.physics.response import NOMINAL_CLOUD_UM, NOMINAL_SIGMA_KEV, Response, SensorResponse
+from px3ctl.physics.response_v1 import Version1Response
 from px3ctl.pixirad import CountMode
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Parameters:
+    """The defaults are the nominal instrument. The names are those of the calibration file."""
+
     flux_scale: float = 1.0
     extra_aluminium_mm: float = 0.0
     threshold_offset_kev: float = 0.0
     resolution_sigma_kev: float = NOMINAL_SIGMA_KEV
-    dead_time_s: float | None = None
     cloud_sigma_um: float = NOMINAL_CLOUD_UM
+    dead_time_s: float | None = None
+    """None for the count mode's nominal one."""
     overlap_share: float = NOMINAL_OVERLAP_SHARE
     plateau_share: float = 0.0
+    version_1: bool = False
+    """Whether they were fitted to the response of version 1 calibrations, which had no pile-up."""
 
     @classmethod
-    def of(cls, calibration: Calibration | None, mode: CountMode) -> Parameters:
-        if calibration is None:
-            return cls()
-        return cls(
-            calibration.flux_scale.value,
-            calibration.extra_aluminium_mm.value,
-            calibration.threshold_offset_kev.value,
-            calibration.resolution_sigma_kev.value,
-            calibration.dead_time_s.value if calibration.conditions.count_mode == mode else None,
+    def of(cls, calibration: Calibration, mode: CountMode) -> Parameters:
+        """The fitted values. The pile-up of one count mode says nothing of another's."""
+        fitted = cls(
+            version_1=calibration.format_version == 1,
+            **{name: estimate.value for name, estimate in calibration.estimates().items()},
         )
+        if calibration.conditions.count_mode == mode:
+            return fitted
+        return replace(fitted, dead_time_s=None, overlap_share=NOMINAL_OVERLAP_SHARE, plateau_share=0.0)
+
+    def beam_correction(self) -> Floats:
+        """The real beam over the modelled one, on the energy grid."""
+        # A fitted filtration may be negative; the bound keeps that from reviving absorbed soft photons.
+        filtration = np.maximum(solid_absorbance("Al", self.extra_aluminium_mm), -2.0)
+        return np.asarray(self.flux_scale * np.exp(-filtration))
 
     def response(self, detector: DetectorSpec, mode: CountMode) -> Response:
+        """Raises InputError if the instrument's response table is for another count mode."""
         if detector.response:
             return detector.response.response(mode, self.threshold_offset_kev)
-        return SensorResponse(
-            mode,
-            thickness_um=detector.sensor_um,
-            pixel_um=detector.pixel_um,
-            sigma_kev=self.resolution_sigma_kev,
-            cloud_um=self.cloud_sigma_um,
-            offset_kev=self.threshold_offset_kev,
-        )
+        shared = mode, detector.sensor_um, detector.pixel_um, self.resolution_sigma_kev
+        if self.version_1:
+            return Version1Response(*shared, offset_kev=self.threshold_offset_kev)
+        return SensorResponse(*shared, cloud_um=self.cloud_sigma_um, offset_kev=self.threshold_offset_kev)
 
     def pile_up(self, mode: CountMode) -> PileUp:
         dead_time_s = nominal_dead_time_s(mode) if self.dead_time_s is None else self.dead_time_s
-        return PileUp(dead_time_s, self.overlap_share, self.plateau_share)
-
-    def limiting_dead_time_s(self, mode: CountMode) -> float:
-        return self.pile_up(mode).dead_time_s
+        return PileUp(dead_time_s, 0.0 if self.version_1 else self.overlap_share, self.plateau_share)

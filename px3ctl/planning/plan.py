@@ -29,6 +29,10 @@ class Plan(Settings):
     """Exposure and readout of all frames."""
     limit: str = "none"
     """What keeps the plan from more counts, as docs/planning.md lists."""
+    cnr_uncertainty: float | None = None
+    """One standard error of `cnr`. Only an optimum's best plan has it, and not under the paper model."""
+    basis: str | None = None
+    """What that plan's CNR rests on: `nominal`, `fit`, `measured` or `paper`."""
 
     def describe(self) -> str:
         return f"{self.modality} at {super().describe()}"

@@ -23,17 +23,21 @@ def _cnr(
     rates = model.rates(plan.voltage_kv, pairs, model.transmissions(cases.layers))
     counts = rates.counts(plan.current_ua, plan.exposure_s)
     with np.errstate(all="ignore"):
-        predictions = model.predict(counts, pairs.width_kev, plan.flat_frames, plan.sample_frames)
+        predictions = model.predict(
+            counts, pairs.width_kev, plan.flat_frames, plan.sample_frames, plan.exposure_s
+        )
         valid = cases.valid(predictions)
         return {
             name: np.where(valid, cnr, np.nan) for name, cnr in cases.cnr(predictions, modalities).items()
         }
 
 
-def predict_cnr(model: Model, cases: Cases, plan: Plan) -> dict[str, float]:
-    """The CNR of every modality at the plan's settings; NaN where the model does not hold."""
+def predict_cnr(
+    model: Model, cases: Cases, plan: Plan, modalities: Iterable[str] = MODALITIES
+) -> dict[str, float]:
+    """The CNR of each modality at the plan's settings; NaN where the model does not hold."""
     pairs = Pairs.listed([plan.low_kev], [plan.high_kev])
-    return {name: float(cnr[0]) for name, cnr in _cnr(model, cases, plan, pairs, MODALITIES).items()}
+    return {name: float(cnr[0]) for name, cnr in _cnr(model, cases, plan, pairs, modalities).items()}
 
 
 def threshold_tolerance(

@@ -215,5 +215,7 @@ class Searcher:
     ) -> tuple[dict[str, Floats], NDArray[np.bool_]]:
         counts = rates.counts(dose.current_ua, dose.exposure_s)
         with np.errstate(all="ignore"):  # empty bins give NaN, and are not valid
-            predictions = self.model.predict(counts, width_kev, dose.flat_frames, dose.sample_frames)
+            predictions = self.model.predict(
+                counts, width_kev, dose.flat_frames, dose.sample_frames, dose.exposure_s
+            )
             return self.cases.cnr(predictions, modalities), self.cases.valid(predictions)

@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import Channel
-from px3ctl.physics.noise import NoiseLaw
+from px3ctl.physics.noise import CounterErrors
 
 MIN_COUNTS = 10
 """Per pixel and bin, summed over frames. With fewer, zeros are common and logarithms mislead."""
+_ERROR_VALUES = 8
+_MOST_RELIEF = 0.7  # of the variance, by dead time
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,23 @@ class Counts:
     fano: Floats | float
     """Variance over mean within one frame."""
     frames: Floats | float
+    shared: Floats | float = 0.0
+    """The relative covariance of the two bins' averages, which is part of each one's variance too."""
 
     @classmethod
-    def of(cls, mean: Floats, width_kev: Floats, frames: Floats | float, fano: NoiseLaw | None) -> Counts:
-        factor = 1.0 if fano is None else fano.fano(mean, width_kev)
-        return cls(mean, mean * (factor / frames), factor, frames)
+    def of(
+        cls,
+        mean: Floats,
+        frames: Floats | float,
+        *,
+        fano: Floats | float = 1.0,
+        spacing: Floats | float = 0.0,
+    ) -> Counts:
+        """`spacing` is the time by which dead time spaces the counts out, over the exposure."""
+        if not np.any(spacing):
+            return cls(mean, mean * (fano / frames), fano, frames)
+        shared = -np.minimum(spacing, _MOST_RELIEF / (mean[0] + mean[1])) / frames
+        return cls(mean, mean * (fano / frames + shared * mean), fano, frames, shared)
 
     @cached_property
     def relative_variance(self) -> Floats:
@@ -40,7 +54,9 @@ class Counts:
     def total(self) -> tuple[Floats, Floats]:
         """Mean and relative variance of both bins together."""
         mean = self.mean[0] + self.mean[1]
-        return mean, (self.variance[0] + self.variance[1]) / mean**2
+        return mean, (
+            self.variance[0] + self.variance[1] + 2 * self.shared * self.mean[0] * self.mean[1]
+        ) / mean**2
 
     @cached_property
     def log_moments(self) -> tuple[Floats, Floats]:
@@ -51,6 +67,41 @@ class Counts:
         r, poisson = self.relative_variance, 1 / self.fano
         bias = r * (0.5 + r * (1 / 12 + poisson / 3))
         return np.log(self.mean) - bias, r * (1 + r * (0.5 + poisson + r * (1 / 6 + 41 / 12 * poisson)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Corrupted(Counts):
+    """Counts with counter errors left in. These are rare and huge, so a logarithm feels them far less."""
+
+    clean: Counts
+    odds: Floats
+    max_count: int
+
+    @classmethod
+    def by(cls, errors: CounterErrors, clean: Counts, where: NDArray[np.bool_] | bool) -> Counts:
+        odds = errors.odds(clean.mean) * where
+        shift = errors.max_count / 2 - clean.mean
+        variance = clean.variance + odds * (shift**2 + errors.max_count**2 / 12) / clean.frames
+        return cls(
+            clean.mean + odds * shift,
+            variance,
+            clean.fano,
+            clean.frames,
+            clean=clean,
+            odds=odds,
+            max_count=errors.max_count,
+        )
+
+    @cached_property
+    def log_moments(self) -> tuple[Floats, Floats]:
+        mean, variance = self.clean.log_moments
+        values = (np.arange(_ERROR_VALUES) + 0.5) / _ERROR_VALUES * self.max_count
+        share = self.odds * self.frames / _ERROR_VALUES
+        for value in values:
+            step = np.log1p((value / self.clean.mean - 1) / self.frames)
+            mean = mean + share * step
+            variance = variance + share * step**2
+        return mean, variance
 
 
 class Prediction(ABC):
@@ -75,8 +126,8 @@ class Prediction(ABC):
             self._known[channel] = self._logarithm(index) if is_log else self._ratio(channel, index)
         return self._known[channel]
 
-    def log_covariance(self) -> float:
-        return 0.0
+    def log_covariance(self) -> Floats | float:
+        return self.flat.shared + self.sample.shared
 
     def _ratio(self, channel: Channel, index: int) -> tuple[Floats, Floats]:
         (flat, flat_r), (sample, sample_r) = (

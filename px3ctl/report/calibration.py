@@ -25,6 +25,16 @@ def calibration_sections(calibration: Calibration) -> list[Chapter]:
         ),
         ("Absorbance, container included", absorbance, "threshold, keV", "absorbance"),
         ("Count-rate linearity", {"both bins": calibration.linearity}, "current, µA", "counts / (pixel s)"),
+        (
+            "Pile-up: counts lost and gained",
+            {
+                name: _per_current(curve)
+                for name, curve in calibration.pile_up.items()
+                if min(curve.fitted) > 0
+            },
+            "current, µA",
+            "counts per µA, over those at the lowest",
+        ),
     ]
     facts = [
         ("Source", "{} kV, {} to {} µA, {} focus".format(made.voltage_kv, *made.current_ua, made.focus)),
@@ -39,6 +49,12 @@ def calibration_sections(calibration: Calibration) -> list[Chapter]:
         ),
         Chapter("Noise and defects", figures=[partial(_noise_figure, calibration)]),
     ]
+
+
+def _per_current(curve: Curve) -> Curve:
+    scale = curve.x[0] / curve.fitted[0] / np.array(curve.x)
+    values = {name: tuple(scale * getattr(curve, name)) for name in ("measured", "uncertainty", "fitted")}
+    return curve.model_copy(update=values)
 
 
 def _fit_figure(curves: Mapping[str, Curve], x_label: str, y_label: str) -> Figure:

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from px3ctl.config.calibration import SHARES, Calibration, Estimate
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.plan import Optimum, Plan
 from px3ctl.planning.sweep import Sweep
@@ -22,6 +23,21 @@ _LIMITS = {
     "counter depth": "the counter depth",
     "exposure": "the longest exposure",
     "frame count": "the most frames in one acquisition",
+}
+_PARAMETERS = {
+    "flux_scale": ("Flux scale", 1.0),
+    "extra_aluminium_mm": ("Extra aluminium, mm", 1.0),
+    "threshold_offset_kev": ("Threshold offset, keV", 1.0),
+    "resolution_sigma_kev": ("Resolution (sigma at 35 keV), keV", 1.0),
+    "cloud_sigma_um": ("Charge cloud (sigma), µm", 1.0),
+    "dead_time_s": ("Dead time, µs", 1e6),
+    "overlap_share": ("Overlap share of the dead time", 1.0),
+    "plateau_share": ("Plateau share of the overlap", 1.0),
+}
+_BASES = {
+    "nominal": "the uncalibrated model",
+    "fit": "the calibrated model",
+    "measured": "the counts that the calibration measured",
 }
 
 
@@ -53,6 +69,12 @@ def point(plan: Plan | None) -> str:
     return f"{plan.voltage_kv} kV, {plan.low_kev:g} and {plan.high_kev:g} keV" if plan else "–"
 
 
+def _predicted(plan: Plan) -> str:
+    if plan.cnr_uncertainty is None or plan.basis not in _BASES:
+        return number(plan.cnr)
+    return f"{number(plan.cnr)} ± {plan.cnr_uncertainty / plan.cnr:.0%}, from {_BASES[plan.basis]}"
+
+
 def _better(optimum: Optimum) -> Facts:
     rival = optimum.better
     if rival is None:
@@ -70,7 +92,7 @@ def optimum_facts(optimum: Optimum) -> Facts:
     plan = optimum.best
     facts = [
         ("Plan", plan.describe()),
-        ("Predicted CNR", number(plan.cnr)),
+        ("Predicted CNR", _predicted(plan)),
         (
             "Frames",
             f"{plan.flat_frames} flat and {plan.sample_frames} sample, {describe_time(plan.beam_time_s)}",
@@ -163,32 +185,59 @@ def optima_table(summary: dict[str, Any], modalities: tuple[str, ...] = tuple(MO
     return Table(["Materials", "Modality", *titles], rows)
 
 
-def calibration_table(calibration: dict[str, Any]) -> Table:
-    noise = calibration["noise"]
-    entries = [
-        ("Flux scale", calibration["flux_scale"], 1),
-        ("Extra aluminium, mm", calibration["extra_aluminium_mm"], 1),
-        ("Threshold offset, keV", calibration["threshold_offset_kev"], 1),
-        ("Resolution (sigma at 35 keV), keV", calibration["resolution_sigma_kev"], 1),
-        ("Dead time, µs", calibration["dead_time_s"], 1e6),
-        *(
-            (f"Amount of {name}, over nominal", fit["scale"], 1)
-            for name, fit in calibration["materials"].items()
-        ),
-        *(
-            (f"Noise {name}", estimate, 1)
-            for name, estimate in (noise["law"] or {"Gamma": noise["gamma"]}).items()
-        ),
-        ("Change of Gamma per 10 keV", noise["energy_trend_per_10_kev"], 1),
-    ]
-    rows = [
-        [name, _measured(found["value"] * unit, found["uncertainty"] * unit)] for name, found, unit in entries
-    ]
+def calibration_facts(calibration: Calibration) -> Facts:
+    facts = []
+    if check := calibration.check:
+        fit = check.cnr_error["fit"]
+        error = f"{_measured(fit.value, fit.uncertainty, '.1%')} at {len(check.points)} unfitted settings"
+        facts.append(("Error of the CNR", f"{error}; uncalibrated, {check.cnr_error['nominal'].value:.1%}"))
+    if not calibration.is_poor:
+        return [*facts, ("Plans rest on", _BASES["fit"])]
+    direct = calibration.scan and (check is None or check.prefers("measured", to="nominal"))
+    fallback = (
+        f"{_BASES['measured']} for this sample, else {_BASES['nominal']}" if direct else _BASES["nominal"]
+    )
+    return [*facts, ("Plans rest on", f"{fallback}, since the fit is poor")]
+
+
+def calibration_table(calibration: Calibration) -> Table:
+    def cell(estimate: Estimate, unit: float = 1.0) -> str:
+        if estimate.uncertainty is None:
+            return "not fitted"
+        return _measured(estimate.value * unit, estimate.uncertainty * unit)
+
+    rows = []
+    for name, estimate in calibration.estimates().items():
+        label, unit = _PARAMETERS[name]
+        bound = "at the end of its range" if name in SHARES else "AT A BOUND"
+        rows.append([label, cell(estimate, unit) + f", {bound}" * (name in calibration.at_bound)])
     rows += [
-        ["Reduced chi-square", number(calibration["reduced_chi_square"], ".2f")],
-        ["Defective pixels", str(len(calibration["defects"]))],
+        [f"Amount of {name}, over nominal", cell(fit.scale)] for name, fit in calibration.materials.items()
     ]
+    noise = calibration.noise
+    rows += [[f"Noise {name}", cell(found)] for name, found in (noise.law or {"Gamma": noise.gamma}).items()]
+    rows.append(["Change of Gamma per 10 keV", cell(noise.energy_trend_per_10_kev)])
+    if calibration.spacing_s:
+        rows.append(["Spacing of counts, µs", number(calibration.spacing_s * 1e6)])
+    if calibration.counter_error_share or calibration.counter_errors_per_count:
+        odds = f"{calibration.counter_error_share:.2g} + {calibration.counter_errors_per_count:.2g} a count"
+        rows.append(["Odds of a counter error", odds])
+    rows.append(["Reduced chi-square", number(calibration.reduced_chi_square, ".2f")])
+    rows.append(["Defective pixels", str(len(calibration.defects))])
     return Table(["Parameter", "Value"], rows)
+
+
+def check_table(calibration: Calibration) -> Table:
+    rows = [
+        [
+            f"{at.modality}, {at.voltage_kv} kV, {at.current_ua} µA, {at.exposure_s:g} s, "
+            f"{at.low_kev:.1f} and {at.high_kev:.1f} keV" + " (the plan)" * at.is_plan,
+            _measured(at.measured_cnr.value, at.measured_cnr.uncertainty),
+            *(number(at.predicted_cnr.get(basis)) for basis in ("fit", "measured", "nominal")),
+        ]
+        for at in (calibration.check.points if calibration.check else ())
+    ]
+    return Table(["Checked at", "Measured CNR", "Calibrated", "From the scan", "Uncalibrated"], rows)
 
 
 def resumption_facts(run: RunFile) -> Facts:
@@ -229,7 +278,11 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
         ]
         tables.append(optima_table(summary, run.experiment.search.modalities if run.experiment else ()))
     elif run.procedure == "calibrate":
-        tables.append(calibration_table(summary["calibration"]))
+        calibration = Calibration.model_validate(summary["calibration"])
+        facts += calibration_facts(calibration)
+        tables += [
+            table for table in (calibration_table(calibration), check_table(calibration)) if table.rows
+        ]
     else:
         if "plan" in summary and run.optimum:
             measured = _measured(summary["measured_cnr"], summary["measured_cnr_uncertainty"])

@@ -2,189 +2,232 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 
 import numpy as np
 
-from px3ctl.config.calibration import Calibration, Conditions, Estimate, MaterialFit
+from px3ctl.config.calibration import (
+    PARAMETER_LABELS,
+    ROUGH_FIT,
+    SHARES,
+    Calibration,
+    Conditions,
+    Curve,
+    Estimate,
+    MaterialFit,
+    ThresholdScan,
+)
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
-from px3ctl.errors import FrameError
 from px3ctl.imaging.defects import DEFECTIVE
-from px3ctl.physics.grid import ENERGY_KEV, Floats
-from px3ctl.physics.pileup import nominal_dead_time_s
-from px3ctl.physics.response import NOMINAL_SIGMA_KEV
-from px3ctl.planning.model import Pairs, Parameters, PhysicalModel
+from px3ctl.physics.grid import Floats
+from px3ctl.physics.pileup import NOMINAL_OVERLAP_SHARE, nominal_dead_time_s
+from px3ctl.physics.response import NOMINAL_CLOUD_UM, NOMINAL_SIGMA_KEV
+from px3ctl.physics.sharing import CLOUD_RANGE_UM
+from px3ctl.planning.model import PhysicalModel
+from px3ctl.planning.parameters import Parameters
 from px3ctl.procedures.calibrate.least_squares import Guess, curve, fit
-from px3ctl.procedures.calibrate.noise import fit_noise
+from px3ctl.procedures.calibrate.noise import fit_noise, fit_spacing
+from px3ctl.procedures.calibrate.problem import Observables, Problem
+from px3ctl.procedures.calibrate.readings import Reading, read_all
 from px3ctl.procedures.calibrate.schedule import Schedule
 from px3ctl.procedures.points.measured import Layout, ReadPoint, drift_warnings
 
-# Floors on the errors: averaging 100 000 pixels gives a precision that no model of a tube deserves.
-_SPECTRUM_FLOOR, _ABSORBANCE_FLOOR, _LINEARITY_FLOOR = 0.01, 0.001, 0.001
-_MIN_REGION_COUNTS = 400
-_POOR_FIT = 5.0
-_NAMES = "flux scale", "extra aluminium", "threshold offset", "resolution", "dead time"
+_BEYOND_USE = 1.7
+_FEWEST_CURRENTS = 3
+_AMOUNT = Guess(1.0, 0.05, 20.0)
 
 
 @dataclass(frozen=True)
-class _Data:
-    actual: list[Settings]
-    level: Floats
-    gamma: Floats
-    """Both of shape (point, bin)."""
-    absorbance: Floats
-    absorbance_error: Floats
-    """Both of shape (material, window); NaN where there are too few counts."""
-    drift: float
-
-
-def _reduce(schedule: Schedule, layout: Layout, read: ReadPoint) -> _Data:
-    windows = schedule.indices()[0]
-    actual, level, gamma, drifts = [], [], [], [0.0]
-    absorbance, error = np.full((2, len(layout.regions), len(windows)), np.nan)
-    for index in range(len(schedule.points)):
-        point = read(index)
-        actual.append(point.actual)
-        level.append(point.level)
-        gamma.append(point.gamma)
-        if index in windows:
-            drifts.append(layout.drift(point))
-            for row, name in enumerate(layout.regions):
-                frames = np.array([point.point.flat_frames, point.point.sample_frames])
-                means = layout.means(point, name)[:, 0]
-                totals = means * frames * layout.pixels(point, name)[0].shape[1]
-                if totals.min() >= _MIN_REGION_COUNTS:
-                    absorbance[row, index - 1] = np.log(means[0] / means[1] * (1 + drifts[-1]))
-                    statistical = np.fmax(point.gamma[0], 1) * np.sqrt((1 / totals).sum())
-                    error[row, index - 1] = np.hypot(statistical, _ABSORBANCE_FLOOR)
-    return _Data(actual, np.array(level), np.array(gamma), absorbance, error, max(drifts, key=abs))
+class _Solution:
+    parameters: Parameters
+    estimates: dict[str, Estimate]
+    amounts: list[Estimate]
+    at_bound: tuple[str, ...]
+    chi_square: float
+    predicted: Observables
 
 
 def fit_calibration(
     experiment: Experiment, config: InstrumentConfig, schedule: Schedule, layout: Layout, read: ReadPoint
 ) -> Calibration:
-    data = _reduce(schedule, layout, read)
-    windows, series, noisy = map(list, schedule.indices())
-    low, high, current, exposure = np.array(
-        [[s.low_kev, s.high_kev, s.current_ua, s.exposure_s] for s in data.actual]
-    ).T
-    first, used = data.actual[0], windows + series
-    pairs, n = Pairs.listed(low[used], high[used]), len(windows)
+    """The calibration that the schedule's points give, before it has checked itself.
+
+    Raises:
+        FrameError: If the flats hold almost no counts.
+    """
+    points = (read(index) for index in range(len(schedule.points)))
+    readings, counter_errors = read_all(points, layout, config.detector.max_count)
+    windows, linearity, noise = schedule.group(readings)
     layers = [experiment.sample.materials[name] for name in layout.regions]
-    nominal = np.array([layer.absorbance_spectrum() for layer in layers]).reshape(
-        len(layers), ENERGY_KEV.size
-    )
-    spectrum, linearity = data.level[windows, 0], data.level[series].sum(axis=1)
-    if not (np.isfinite(data.level).all() and spectrum.max() > 0.01 and linearity.min() > 0):
-        raise FrameError("the flats hold almost no counts; is the beam blocked, or the sensor unbiased?")
-    spectrum_error = _SPECTRUM_FLOOR * np.hypot(spectrum, 0.1 * spectrum.max())
-    measured = np.isfinite(data.absorbance)
+    problem = Problem(experiment, config, windows, linearity, layers)
+    solution = _solve(problem, config, len(layers))
+    highest_ua = _highest_useful_ua(solution, experiment, config, windows[0].actual)
+    if (problem.currents_ua > highest_ua).any():
+        # No formula holds at any rate, so the fit is repeated on the currents that plans can use.
+        highest_ua = max(highest_ua, np.unique(problem.currents_ua)[:_FEWEST_CURRENTS].max())
+        linearity = [[r for r in series if r.actual.current_ua <= highest_ua] for series in linearity]
+        problem = Problem(experiment, config, windows, linearity, layers)
+        solution = _solve(problem, config, len(layers))
+    unsaturated = [reading for reading in readings if reading.actual.current_ua <= highest_ua]
 
-    def predict(values: Floats) -> tuple[Floats, Floats, Floats]:
-        flux, aluminium, offset, sigma, dead_time_us, *scales = values
-        model = PhysicalModel(
-            experiment,
-            config,
-            first.count_mode,
-            Parameters(flux, aluminium, offset, sigma, dead_time_us * 1e-6),
-        )
-        paths = np.vstack([np.zeros_like(ENERGY_KEV), np.array(scales)[:, None] * nominal + model.container])
-        counts = np.maximum(
-            model.rates(first.voltage_kv, pairs, np.exp(-paths)).counts(current[used], exposure[used]), 1e-30
-        )
-        totals = counts[0, :, n:].sum(axis=0)
-        # Only the shape of the linearity series counts; the spectrum sets the level.
-        return (
-            counts[0, 0, :n],
-            np.log(counts[0, 0, :n] / counts[1:, 0, :n]),
-            totals * np.mean(linearity / totals),
-        )
-
-    def residuals(values: Floats) -> Floats:
-        flats, absorbance, totals = predict(values)
-        return np.concatenate(
-            [
-                (flats - spectrum) / spectrum_error,
-                ((absorbance - data.absorbance) / data.absorbance_error)[measured],
-                (totals / linearity - 1) / _LINEARITY_FLOOR,
-            ]
-        )
-
-    dead_time_us = nominal_dead_time_s(first.count_mode) * 1e6
-    rest: list[Guess] = [
-        (0, -1, 10),
-        (0, -8, 8),
-        (NOMINAL_SIGMA_KEV, 0.3, 8),
-        (dead_time_us, 0, 200),
-        *[(1.0, 0.05, 20.0)] * len(layers),
-    ]
-    flux = float(spectrum.sum() / predict(np.array([1.0, *(guess[0] for guess in rest)]))[0].sum())
-    guesses = [(flux, flux / 30, flux * 30), *rest]
-    values, errors, chi_square = fit(residuals, guesses)
-    flats, absorbance, totals = predict(values)
-    estimates = [
-        Estimate(value=value, uncertainty=error) for value, error in zip(values, errors, strict=True)
-    ]
-
-    warnings = list(layout.warnings)
-    for name, value, (_, lowest, highest) in zip(_NAMES, values, guesses, strict=False):
-        if np.isclose(value, highest, rtol=1e-3) or (lowest and np.isclose(value, lowest, rtol=1e-3)):
-            warnings.append(f"the {name} ran into a bound of the fit; do not rely on this calibration")
-    if chi_square > _POOR_FIT:
-        warnings.append(f"the model fits poorly (reduced chi-square {chi_square:.3g}); look at the plots")
-    if not layers or not experiment.sample.k_edges(
-        low[windows].min(), high[windows].max(), tuple(layout.regions)
-    ):
-        warnings.append(
-            "no K-edge was in the scan, so offset and resolution rest on the spectrum's shape alone"
-        )
-    for name, scale in zip(layout.regions, estimates[len(_NAMES) :], strict=True):
-        if abs(scale.value - 1) > 0.1 + 3 * (scale.uncertainty or 0):
-            warnings.append(f"the beam meets {scale.value:.2f} times the amount of {name} that is described")
-    warnings += drift_warnings(data.drift)
-
-    centres, per_kev_uas = (low + high)[windows] / 2, 1 / ((high - low) * current * exposure)[windows]
-    widths = np.column_stack([(high - low)[noisy], np.full(len(noisy), np.inf)])
-    noise = fit_noise(
-        data.level[noisy].ravel(),
-        data.gamma[noisy].ravel(),
-        widths.ravel(),
-        np.column_stack([low, high])[noisy].ravel(),
-    )
-    rates = [value / exposure[series] for value in (linearity, _LINEARITY_FLOOR * linearity, totals)]
+    low_kev = np.array([reading.actual.low_kev for reading in windows])
+    high_kev = np.array([reading.actual.high_kev for reading in windows])
+    centres = (low_kev + high_kev) / 2
+    dose_uas = np.array([reading.actual.current_ua * reading.actual.exposure_s for reading in windows])
+    sides = problem.measured, problem.error, solution.predicted
+    table = config.detector.response
+    spacing_s = fit_spacing(unsaturated)
     return Calibration(
+        format_version=2,
         created=datetime.now().astimezone().isoformat(timespec="seconds"),
         instrument=config.name,
         simulated=config.is_simulated,
-        conditions=Conditions(
-            voltage_kv=first.voltage_kv,
-            current_ua=(int(current.min()), int(current.max())),
-            threshold_kev=(schedule.windows[0].settings.low_kev, schedule.windows[-1].settings.high_kev),
-            count_mode=first.count_mode,
-            focus=first.focus,
-            source_detector_mm=config.geometry.source_detector_mm,
-            shape=config.detector.frame_shape[1:],
-        ),
-        flux_scale=estimates[0],
-        extra_aluminium_mm=estimates[1],
-        threshold_offset_kev=estimates[2],
-        resolution_sigma_kev=estimates[3],
-        dead_time_s=Estimate(value=values[4] * 1e-6, uncertainty=errors[4] * 1e-6),
-        reduced_chi_square=chi_square,
-        spectrum=curve(centres, spectrum * per_kev_uas, spectrum_error * per_kev_uas, flats * per_kev_uas),
-        linearity=curve(current[series], *rates),
+        conditions=_conditions(schedule, config, unsaturated),
+        response_table=table.fingerprint if table else None,
+        **solution.estimates,
+        at_bound=solution.at_bound,
+        reduced_chi_square=solution.chi_square,
+        spectrum=curve(centres, *(side.spectrum / (high_kev - low_kev) / dose_uas for side in sides)),
+        linearity=curve(problem.currents_ua, *(side.linearity[0].sum(axis=0) for side in sides)),
+        pile_up=_pile_up_curves(problem.currents_ua, linearity, sides),
         materials={
             name: MaterialFit(
                 layer=layers[row],
-                scale=estimates[len(_NAMES) + row],
-                absorbance=curve(centres, data.absorbance[row], data.absorbance_error[row], absorbance[row]),
+                scale=solution.amounts[row],
+                absorbance=curve(centres, *(side.absorbance[row] for side in sides)),
             )
             for row, name in enumerate(layout.regions)
         },
-        noise=noise,
+        scan=_scan(experiment, windows, list(layout.regions)),
+        noise=fit_noise(noise, spacing_s),
+        counter_error_share=counter_errors.share if counter_errors else 0.0,
+        counter_errors_per_count=counter_errors.per_count if counter_errors else 0.0,
+        spacing_s=spacing_s,
         defects=tuple((row, column) for row, column in np.argwhere(layout.mask & DEFECTIVE).tolist()),
-        warnings=tuple(warnings),
+        warnings=tuple(_warnings(solution, experiment, layout, windows)),
     )
+
+
+def _guesses(problem: Problem, config: InstrumentConfig, materials: int) -> dict[str, Guess]:
+    """Where the data hardly fix a parameter, its `spread` keeps it near the nominal value."""
+    nominal = problem.predict(Parameters(), np.ones(materials))
+    flux = float(problem.measured.spectrum.sum() / nominal.spectrum.sum())
+    dead_time_s = nominal_dead_time_s(problem.windows[0].actual.count_mode)
+    guesses = {
+        "flux_scale": Guess(flux, flux / 30, flux * 30),
+        "extra_aluminium_mm": Guess(0.0, -1.0, 10.0),
+        "threshold_offset_kev": Guess(0.0, -8.0, 8.0),
+        "dead_time_s": Guess(dead_time_s, 0.0, 2e-4, spread=2 * dead_time_s, unit=1e-6),
+        "overlap_share": Guess(NOMINAL_OVERLAP_SHARE, 0.0, 1.0, spread=0.5),
+        "plateau_share": Guess(0.1, 0.0, 1.0, spread=0.5),
+    }
+    if config.detector.response is None:  # a table brings its own resolution and cloud
+        guesses["resolution_sigma_kev"] = Guess(NOMINAL_SIGMA_KEV, 0.3, 8.0)
+        guesses["cloud_sigma_um"] = Guess(NOMINAL_CLOUD_UM, *CLOUD_RANGE_UM, spread=6.0)
+    return guesses
+
+
+def _solve(problem: Problem, config: InstrumentConfig, materials: int) -> _Solution:
+    guesses = _guesses(problem, config, materials)
+
+    def parameters(values: Floats) -> Parameters:
+        return Parameters(**dict(zip(guesses, values.tolist(), strict=False)))
+
+    def predict(values: Floats) -> Observables:
+        return problem.predict(parameters(values), values[len(guesses) :])
+
+    result = fit(
+        lambda values: problem.residuals(predict(values)), [*guesses.values(), *[_AMOUNT] * materials]
+    )
+    estimates = result.estimates()
+    fitted = dict(zip(guesses, estimates, strict=False))
+    return _Solution(
+        parameters=parameters(result.values),
+        estimates={"resolution_sigma_kev": Estimate(value=NOMINAL_SIGMA_KEV, uncertainty=None), **fitted},
+        amounts=estimates[len(guesses) :],
+        at_bound=tuple(name for name, ended in zip(guesses, result.at_bound, strict=False) if ended),
+        chi_square=result.chi_square,
+        predicted=predict(result.values),
+    )
+
+
+def _highest_useful_ua(
+    solution: _Solution, experiment: Experiment, config: InstrumentConfig, settings: Settings
+) -> float:
+    """Somewhat beyond the fitted count-rate limit, or beyond a current that the experiment fixes."""
+    model = PhysicalModel(experiment, config, settings.count_mode, solution.parameters)
+    fixed_ua = experiment.settings.current_ua if experiment.settings else experiment.search.current_ua
+    return _BEYOND_USE * max(model.count_rate_limit_ua(settings.voltage_kv), fixed_ua or 0)
+
+
+def _conditions(schedule: Schedule, config: InstrumentConfig, readings: list[Reading]) -> Conditions:
+    first = schedule.locator.settings
+    currents = [reading.actual.current_ua for reading in readings]
+    return Conditions(
+        voltage_kv=first.voltage_kv,
+        current_ua=(min(currents), max(currents)),
+        threshold_kev=(schedule.windows[0].settings.low_kev, schedule.windows[-1].settings.high_kev),
+        count_mode=first.count_mode,
+        focus=first.focus,
+        source_detector_mm=config.geometry.source_detector_mm,
+        shape=config.detector.frame_shape[1:],
+    )
+
+
+def _pile_up_curves(
+    currents_ua: Floats, linearity: list[list[Reading]], sides: tuple[Observables, ...]
+) -> dict[str, Curve]:
+    curves = {}
+    for pair, series in enumerate(linearity):
+        settings = series[0].actual
+        labels = (
+            f"{settings.low_kev:.0f} to {settings.high_kev:.0f} keV",
+            f"above {settings.high_kev:.0f} keV",
+        )
+        for index, label in enumerate(labels):
+            curves[label] = curve(currents_ua, *(side.linearity[pair, index] for side in sides))
+    return curves
+
+
+def _scan(experiment: Experiment, windows: list[Reading], names: list[str]) -> ThresholdScan:
+    """Counts add up over the windows, and the last high bin holds the rest."""
+    per_second = np.array([reading.level / reading.actual.exposure_s for reading in windows])
+    transmission = np.nan_to_num([reading.transmission for reading in windows], nan=1.0, posinf=1.0)
+
+    def above(bins: Floats) -> tuple[float, ...]:
+        parts = np.maximum(np.append(bins[:, 0], bins[-1, 1]), 0)
+        return tuple(np.cumsum(parts[::-1])[::-1].tolist())
+
+    return ThresholdScan(
+        current_ua=windows[0].actual.current_ua,
+        filters=experiment.beam.filters,
+        container=experiment.sample.container,
+        threshold_kev=(*(reading.actual.low_kev for reading in windows), windows[-1].actual.high_kev),
+        open_per_s=above(per_second),
+        behind_per_s={name: above(per_second * transmission[:, row]) for row, name in enumerate(names)},
+    )
+
+
+def _warnings(
+    solution: _Solution, experiment: Experiment, layout: Layout, windows: list[Reading]
+) -> Iterator[str]:
+    yield from layout.warnings
+    for name in solution.at_bound:
+        if name not in SHARES:
+            yield (
+                f"the {PARAMETER_LABELS[name]} ran into a bound of the fit, "
+                "so the count rate is held to its nominal limit too"
+            )
+    if solution.chi_square > ROUGH_FIT:
+        yield f"the model fits poorly (reduced chi-square {solution.chi_square:.3g}); look at the plots"
+    scanned_kev = windows[0].actual.low_kev, windows[-1].actual.high_kev
+    if not layout.regions or not experiment.sample.k_edges(*scanned_kev, tuple(layout.regions)):
+        yield "no K-edge was in the scan, so offset and resolution rest on the spectrum's shape alone"
+    for name, amount in zip(layout.regions, solution.amounts, strict=True):
+        if abs(amount.value - 1) > 0.1 + 3 * (amount.uncertainty or 0):
+            yield f"the beam meets {amount.value:.2f} times the amount of {name} that is described"
+    yield from drift_warnings(max((reading.drift for reading in windows), key=abs))

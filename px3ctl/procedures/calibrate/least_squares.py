@@ -3,28 +3,62 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
-from px3ctl.config.calibration import Curve
+from px3ctl.config.calibration import Curve, Estimate
 from px3ctl.physics.grid import Floats
 
-Guess = tuple[float, float, float]
-"""Start, lowest and highest value."""
+
+@dataclass(frozen=True)
+class Guess:
+    start: float
+    lowest: float
+    highest: float
+    spread: float = np.inf
+    """One standard error of the starting value, as known before any measurement."""
+    unit: float = 1.0
+    """The parameter's usual size, where that is far from 1."""
 
 
-def fit(residuals: Callable[[Floats], Floats], guesses: Sequence[Guess]) -> tuple[Floats, Floats, float]:
-    """Values, standard errors and reduced chi-square. The errors grow where the model fits badly."""
-    start, lowest, highest = np.array(guesses).T
+@dataclass(frozen=True)
+class Result:
+    values: Floats
+    errors: Floats
+    """Standard errors, which grow where the model fits badly."""
+    at_bound: NDArray[np.bool_]
+    chi_square: float
+    """Reduced."""
+
+    def estimates(self) -> list[Estimate]:
+        pairs = zip(self.values.tolist(), self.errors.tolist(), strict=True)
+        return [Estimate(value=value, uncertainty=error) for value, error in pairs]
+
+
+def fit(residuals: Callable[[Floats], Floats], guesses: Sequence[Guess]) -> Result:
+    """Minimise the residuals, each of which is given in its own standard errors."""
+    *columns, unit = np.array([astuple(guess) for guess in guesses]).T
+    start, lowest, highest, spread = columns / unit
+
+    def with_priors(scaled: Floats) -> Floats:
+        return np.concatenate([residuals(scaled * unit), (scaled - start) / spread])
+
     # The soft loss keeps a few points that the model cannot describe from steering the rest.
-    result = least_squares(
-        residuals, start, bounds=(lowest, highest), loss="soft_l1", f_scale=3, x_scale="jac"
+    found = least_squares(
+        with_priors, start, bounds=(lowest, highest), loss="soft_l1", f_scale=3, x_scale="jac", ftol=1e-5
     )
-    chi_square = float(result.fun @ result.fun) / max(result.fun.size - start.size, 1)
+    misfit = found.fun[: -start.size]
+    chi_square = float(misfit @ misfit) / max(misfit.size - start.size, 1)
     # A parameter that the data do not fix gets the width of its bounds as its error.
-    information = result.jac.T @ result.jac + np.diag((highest - lowest) ** -2.0)
-    return result.x, np.sqrt(np.diag(np.linalg.inv(information)) * max(chi_square, 1)), chi_square
+    information = found.jac.T @ found.jac + np.diag((highest - lowest) ** -2.0)
+    errors = np.sqrt(np.diag(np.linalg.inv(information)) * max(chi_square, 1))
+    # The solver only approaches a bound, so nearly there is there.
+    near_lowest = found.x - lowest < 0.02 * (start - lowest)
+    near_highest = highest - found.x < 0.02 * (highest - start)
+    return Result(found.x * unit, errors * unit, near_lowest | near_highest, chi_square)
 
 
 def curve(x: Floats, measured: Floats, uncertainty: Floats, fitted: Floats) -> Curve:

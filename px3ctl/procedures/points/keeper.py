@@ -9,10 +9,10 @@ from px3ctl.acquisition.keeper import FrameKeeper
 from px3ctl.acquisition.steps import Booking, Shot
 from px3ctl.config.settings import Settings
 from px3ctl.imaging.average import Average, Averager
-from px3ctl.imaging.counter_errors import Image
+from px3ctl.imaging.counter_errors import Image, noise_ceiling
 from px3ctl.imaging.defects import Flag, Mask, find_defects, flag, known_defects, unstable
 from px3ctl.physics.grid import Floats
-from px3ctl.procedures.points.measured import MeasuredPoint, Point
+from px3ctl.procedures.points.measured import MeasuredPoint, Point, middle_pixels
 from px3ctl.procedures.points.stored import Done, StoredPoints
 from px3ctl.procedures.procedure import Job
 from px3ctl.storage.layout import POINT_SETTINGS
@@ -82,7 +82,10 @@ class PointKeeper(FrameKeeper):
         point = self.points[index]
         if index == 0:
             self._put("mask", 0, self._known | find_defects(flat))
-        level, gamma = _level_and_gamma(flat, self.stored.mask)
+        # Where excess noise hid counter errors in single frames, they still stand out in the mean.
+        level, gamma = _level_and_gamma(
+            flat, self.stored.mask, drop_outliers=self._reject and not flat.screened
+        )
         self._put("flat", index, _stable_mean(flat))
         self._put("requested", index, [getattr(point.settings, name) for name in POINT_SETTINGS])
         self._put("actual", index, [getattr(self._actual, name) for name in POINT_SETTINGS])
@@ -100,14 +103,14 @@ def _stable_mean(frames: Average) -> Image:
     return np.where(unstable(frames), np.nan, frames.mean)
 
 
-def _level_and_gamma(flat: Average, mask: Mask) -> tuple[Floats, Floats]:
+def _level_and_gamma(flat: Average, mask: Mask, *, drop_outliers: bool) -> tuple[Floats, Floats]:
     """Per bin, in the middle of the detector: the mean count, and the noise over Poisson's."""
-    columns = mask.shape[1]
-    usable = (mask == 0) & (flat.accepted >= min(flat.frames, 2)).all(axis=0)
-    usable[:, : columns // 4] = False
-    usable[:, columns - columns // 4 :] = False
+    middle = middle_pixels(mask) & (flat.accepted >= min(flat.frames, 2)).all(axis=0)
+    usable = np.array([middle, middle])
+    if drop_outliers:
+        usable &= [mean <= noise_ceiling(mean[middle]) for mean in flat.mean]
     # Variance pooled over pixels is unbiased however skewed the noise, unlike anything built on medians.
     with np.errstate(all="ignore"):
-        level = flat.mean.sum(axis=(1, 2), where=usable, dtype=float) / usable.sum()
-        variance = flat.variance.sum(axis=(1, 2), where=usable, dtype=float) / usable.sum()
+        level = flat.mean.sum(axis=(1, 2), where=usable, dtype=float) / usable.sum(axis=(1, 2))
+        variance = flat.variance.sum(axis=(1, 2), where=usable, dtype=float) / usable.sum(axis=(1, 2))
         return level, np.sqrt(variance / level)

@@ -40,6 +40,8 @@ class MeasuredPoint:
     level: Floats
     gamma: Floats
     """Per bin: the flats' mean count in the middle of the detector, and their noise over Poisson's."""
+    screened: bool
+    """Whether counter errors were rejected frame by frame."""
 
 
 ReadPoint = Callable[[int], MeasuredPoint]
@@ -86,6 +88,15 @@ class Layout:
         return (
             after / before - 1 if before > 100_000 else 0.0
         )  # fewer counts would add noise, not remove drift
+
+
+def middle_pixels(mask: Mask) -> NDArray[np.bool_]:
+    """The good pixels in the middle half of the columns."""
+    quarter = mask.shape[1] // 4
+    middle: NDArray[np.bool_] = mask == 0
+    middle[:, :quarter] = False
+    middle[:, mask.shape[1] - quarter :] = False
+    return middle
 
 
 def drift_warnings(worst: float) -> list[str]:

@@ -66,6 +66,7 @@ class StoredPoints:
             sample=self.item("sample", index),
             level=self.item("level", index),
             gamma=self.item("gamma", index),
+            screened=bool(self.item("screened", index)),
         )
 
     def flat_changes(self) -> list[float]:

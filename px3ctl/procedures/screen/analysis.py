@@ -106,7 +106,7 @@ class Screening:
         frames, cnr = experiment.acquisition, np.full_like(self.scores.cnr, np.nan)
         with np.errstate(all="ignore"):
             widths = Pairs.listed(*thresholds.T).width_kev
-            predictions = model.predict(counts, widths, frames.flat_frames, frames.sample_frames)
+            predictions = model.predict(counts, widths, frames.flat_frames, frames.sample_frames, exposure)
             for row, pair in enumerate(self.pairs):
                 x, y = (predictions[self.materials.index(name)] for name in pair)
                 cnr[row] = list(pair_cnr(x, y).values())
