@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -101,6 +102,29 @@ def _timed(exact: bool) -> None:
     print(json.dumps([time.perf_counter() - start, cnr]))
 
 
+def _readme_command_s(cache: Path) -> float:
+    with tempfile.TemporaryDirectory() as out:
+        command = [sys.executable, "-m", "px3ctl", "run", str(PHANTOM), "--out", out]
+        start = time.perf_counter()
+        subprocess.run(command, env={**os.environ, "PX3CTL_CACHE": str(cache)}, check=True, capture_output=True)
+        return time.perf_counter() - start
+
+
+def _cold_readme_command() -> Row:
+    """From an empty cache, against the same with the detector's response given, as an assumed one would be."""
+    cold = []
+    given = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            cold.append(_readme_command_s(Path(cache)))
+            for spectrum in Path(cache).glob("spekpy-*"):
+                spectrum.unlink()
+            given.append(_readme_command_s(Path(cache)))
+    ratio = min(cold) / min(given)
+    times = f"{min(cold):.1f} s", f"{min(given):.1f} s"
+    return Row("The README's command from an empty cache", *times, ratio, "at most 1.2", ratio <= 1.2)
+
+
 def cold_search() -> list[Row]:
     results = []
     for exact in (False, True):
@@ -128,4 +152,5 @@ def cold_search() -> list[Row]:
             "within 0.5 %, ABS too",
             error <= 0.005,
         ),
+        _cold_readme_command(),
     ]
