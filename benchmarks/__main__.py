@@ -12,6 +12,7 @@ GROUPS = {
     "frame": local.frame,
     "rejection": local.rejection,
     "channel-access": wire.channel_access,
+    "direct-driver": wire.direct_driver,
     "real-time": wire.real_time_run,
     "length": local.length,
 }

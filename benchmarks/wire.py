@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import logging
 import multiprocessing
 import os
 import tempfile
@@ -19,7 +20,7 @@ import h5py
 import numpy as np
 
 import px3ctl
-from benchmarks.common import PHANTOM, Row
+from benchmarks.common import PHANTOM, Row, fastest
 from px3ctl.acquisition.keeper import FrameKeeper
 from px3ctl.acquisition.monitor import Monitor
 from px3ctl.acquisition.steps import Booking, Step
@@ -29,22 +30,29 @@ from px3ctl.hal import Clock, Context
 from px3ctl.storage.creation import create
 from px3ctl.storage.layout import Header
 from px3ctl.storage.recorder import Recorder
-from px3ctl_simulators.wire import Servers
+from px3ctl_drivers.pixirad.content import Watch
+from px3ctl_drivers.pixirad.probes import Probes
+from px3ctl_drivers.pixirad_box.decoder import Decoder
+from px3ctl_simulators.wire import Servers, packets
 
 _SETTINGS = Settings(voltage_kv=50, current_ua=200, exposure_s=0.001, low_kev=33.0, high_kev=38.0)
 _FASTEST_HZ = 66
 _READOUT_S = 1 / _FASTEST_HZ - _SETTINGS.exposure_s
+_IMAGE_S = 0.0075
 _SPAWN = multiprocessing.get_context("spawn")  # Channel Access does not survive a fork
 
 
-def _serve(speed: float, pipe: Connection) -> None:
-    keys = {"simulator": {"wire": {"speed": speed}}, "detector": {"readout_s": _READOUT_S}}
+def _serve(driver: str, speed: float, pipe: Connection) -> None:
+    keys = {"simulator": {"driver": driver, "wire": {"speed": speed}}, "detector": {"readout_s": _READOUT_S}}
     servers = Servers(Context(load_instrument(keys)))
-    # Drawing a frame takes longer than the detector does, so a few drawn in advance are sent in turn.
+    # Drawing and encoding a frame take longer than the detector does, so a few made in advance take turns.
     drawn = np.random.default_rng(0).poisson(500, (3, 2, 1024, 402)).astype(np.uint16)
-    lit, dark = itertools.cycle(drawn), np.zeros_like(drawn[0])
+    lit = itertools.cycle(drawn)
+    dark = np.zeros_like(drawn[0])
+    encoded = {image.ctypes.data: packets.encode(image) for frame in (*drawn, dark) for image in frame}
     with (
         mock.patch.object(servers.sensor, "draw", lambda seen, *_: next(lit) if seen.beam else dark),
+        mock.patch.object(packets, "encode", lambda image, _: encoded[image.ctypes.data]),
         servers,
     ):
         pipe.send(servers.devices(Clock()))
@@ -52,10 +60,10 @@ def _serve(speed: float, pipe: Connection) -> None:
 
 
 @contextmanager
-def _served(speed: float) -> Iterator[dict[str, Any]]:
-    """An instrument whose IOC is another process, as a real one is."""
+def _served(speed: float, driver: str = "sim-wire") -> Iterator[dict[str, Any]]:
+    """An instrument whose IOC or box is another process, as a real one is."""
     ours, theirs = _SPAWN.Pipe()
-    process = _SPAWN.Process(target=_serve, args=(speed, theirs), daemon=True)
+    process = _SPAWN.Process(target=_serve, args=(driver, speed, theirs), daemon=True)
     process.start()
     theirs.close()
     try:
@@ -67,8 +75,8 @@ def _served(speed: float) -> Iterator[dict[str, Any]]:
         process.join()
 
 
-def _stream(instrument: dict[str, Any], frames: int) -> tuple[float, int]:
-    """Seconds per frame through the drivers into a run file, and how many frames had to be retaken."""
+def _stream(instrument: dict[str, Any], frames: int) -> float:
+    """Seconds per frame through the drivers into a run file."""
     with tempfile.TemporaryDirectory() as folder, px3ctl.connect(instrument) as session:
         file = Path(folder) / "run.h5"
         session.apply(_SETTINGS)
@@ -83,8 +91,7 @@ def _stream(instrument: dict[str, Any], frames: int) -> tuple[float, int]:
 
         with closing(Recorder(file)) as recorder, session.executing(Monitor()) as executor:
             executor.run(bookings(), FrameKeeper(recorder))
-        ids = px3ctl.open_run(file).table["unique_id"]
-        return (times_s[1] - times_s[0]) / frames, int(ids[-1] - ids[0]) - frames
+        return (times_s[1] - times_s[0]) / frames
 
 
 def _bare(options: dict[str, Any], frames: int) -> float:
@@ -106,12 +113,9 @@ def channel_access() -> list[Row]:
     ours, bare = [], []
     with _served(10_000) as instrument, ProcessPoolExecutor(1, _SPAWN) as plain:
         for _ in range(5):
-            ours.append(_stream(instrument, 200)[0])
+            ours.append(_stream(instrument, 200))
             bare.append(plain.submit(_bare, instrument["detector"]["options"], 200).result())
-    frames = 10 * _FASTEST_HZ
-    with _served(1) as instrument:
-        period_s, lost = _stream(instrument, frames)
-    ratio, slowness = min(ours) / min(bare), period_s * _FASTEST_HZ
+    ratio = min(ours) / min(bare)
     return [
         Row(
             "Receiving and storing a frame over Channel Access",
@@ -121,21 +125,66 @@ def channel_access() -> list[Row]:
             "at most 1.5 times as long",
             ratio <= 1.5,
         ),
-        Row(
-            f"Following the detector for {frames} frames",
-            f"{1 / period_s:.1f} frames/s with the gaps between bursts, {lost} lost",
-            f"{_FASTEST_HZ} frames/s",
-            slowness,
-            "none lost",
-            lost == 0,
-        ),
+        _following("sim-wire", "through the IOC"),
     ]
+
+
+def _following(driver: str, route: str) -> Row:
+    frames = 10 * _FASTEST_HZ
+    with _served(1, driver) as instrument, mock.patch.object(logging.Logger, "warning") as warning:
+        period_s = _stream(instrument, frames)
+    retakes = sum("retaking" in call.args[0] for call in warning.call_args_list)
+    return Row(
+        f"Following the detector for {frames} frames, {route}",
+        f"{1 / period_s:.1f} frames/s with the gaps between bursts, {retakes} retakes",
+        f"{_FASTEST_HZ} frames/s",
+        period_s * _FASTEST_HZ,
+        "none lost",
+        retakes == 0,
+    )
+
+
+def direct_driver() -> list[Row]:
+    decoder = Decoder(402, 1024)
+    data = packets.encode(np.random.default_rng(0).integers(32767, size=(1024, 402), dtype=np.uint16))
+    datagrams = np.pad(data, ((0, 0), (4, 4)))
+    order = np.arange(len(data))
+    (seconds,) = fastest(
+        lambda: decoder.decode(datagrams[order, 4:-4], np.empty((402, 1024), np.uint16)), repeats=50
+    )
+    ratio = seconds / _IMAGE_S
+    times = (f"{1000 * seconds:.2f} ms", f"{1000 * _IMAGE_S:g} ms (its readout)")
+    return [
+        Row("Decoding an image from its packets", *times, ratio, "at most 0.5", ratio <= 0.5),
+        _following("sim-box", "directly"),
+    ]
+
+
+@contextmanager
+def _timed(owner: type, method: str, seconds: list[float]) -> Iterator[None]:
+    original = getattr(owner, method)
+
+    def timed(*arguments: Any) -> Any:
+        start = time.perf_counter()
+        try:
+            return original(*arguments)
+        finally:
+            seconds.append(time.perf_counter() - start)
+
+    with mock.patch.object(owner, method, timed):
+        yield
 
 
 def real_time_run() -> list[Row]:
     """The phantom, from the first setting to beam-off. Autocalibration and test exposures count too."""
     config = load_instrument({"simulator": {"driver": "sim-wire", "wire": {"speed": 1}}})
-    with tempfile.TemporaryDirectory() as folder:
+    checks_s: list[float] = []
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        _timed(Watch, "examine", checks_s),
+        _timed(Probes, "require_in_step", checks_s),
+        _timed(Probes, "require_colours_in_order", checks_s),
+    ):
         summary = px3ctl.run(PHANTOM, folder, instrument=config).summary
     plan = summary["plan"]
     frames = plan["flat_frames"] + plan["sample_frames"]
@@ -146,4 +195,15 @@ def real_time_run() -> list[Row]:
     )
     ratio, times = summary["duration_s"] / ideal_s, (f"{summary['duration_s']:.1f} s", f"{ideal_s:.1f} s")
     work = f"A real-time run of {frames} exposures of {plan['exposure_s']:g} s"
-    return [Row(work, *times, ratio, "at most 1.03", ratio <= 1.03)]
+    share = sum(checks_s) / summary["duration_s"]
+    return [
+        Row(work, *times, ratio, "at most 1.03", ratio <= 1.03),
+        Row(
+            "Its probes and content tests",
+            f"{sum(checks_s):.2f} s",
+            times[0],
+            share,
+            "under 0.01",
+            share < 0.01,
+        ),
+    ]

@@ -5,9 +5,9 @@ import threading
 from contextlib import closing
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
+from benchmarks.packets import direct_soak
 from px3ctl.config.instrument import load_instrument
 from px3ctl.errors import BusyError, CommunicationError, DeviceError, FrameError, InputError
 from px3ctl.hal import Context
@@ -212,8 +212,7 @@ def build(options, **spec):
     return PixiradBox(Context(load_instrument({"detector": {"options": options, **spec}})))
 
 
-def test_random_damage_spoils_no_pixel():
-    with serving("sim-box", rows=40, loss=0.001, doubling=0.01, reordering=0.01) as rig:
-        shots = true_frames(rig, 30)
-    assert rig.servers.box.cable.damaged_images > 30
-    assert np.all(np.diff([shot.unique_id for shot in shots]) == 1)
+def test_a_short_soak_with_random_damage():
+    report = direct_soak(frames=24, frames_per_run=24)
+    assert report.good_frames > 24 < report.damaged_images
+    assert not report.wrong_frames and not report.stops
