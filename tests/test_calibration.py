@@ -108,6 +108,7 @@ def test_calibration_holds_on_a_detector_that_the_model_did_not_invent(tmp_path,
     assert min(outcome.share_of_best.values()) > 0.98
     assert min(outcome.over_uncalibrated.values()) > -0.01
     assert outcome.dead_fraction == pytest.approx(0.2, abs=0.03)
+    assert outcome.calibration.fullest_pixel_share.value > 0.5
     check = outcome.calibration.check
     assert check.cnr_error["fit"].value < 0.03 < check.cnr_error["nominal"].value
     assert [point.is_plan for point in check.points].count(True) == 1

@@ -39,6 +39,12 @@ def test_each_mode_has_its_own_logic():
     assert 1.05 < summing[AT_50_KEV, 1] < inhibit[AT_50_KEV, 1]  # distant fluorescence counts again
 
 
+def test_the_fullest_pixel_lets_more_fluorescence_count_than_the_largest_sum():
+    by_sum, by_pixel = (SensorResponse(fullest_pixel_share=share).kernel([44, 15]) for share in (0, 1))
+    assert by_pixel[AT_50_KEV, 0] == pytest.approx(by_sum[AT_50_KEV, 0], rel=0.01)
+    assert 1.03 < by_pixel[AT_50_KEV, 1] / by_sum[AT_50_KEV, 1] < 1.1
+
+
 def test_the_sensor_absorbs_as_its_cross_sections_say():
     absorbed = 1 - np.exp(-xraylib.CS_Photo_CP("CdTe", 100.05) * 5.85 * 0.075)
     assert SensorResponse().kernel([60])[1000, 0] == pytest.approx(absorbed, rel=0.04)

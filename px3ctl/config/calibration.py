@@ -25,7 +25,12 @@ ROUGH_FIT = 5.0
 _POOR_FIT = 25.0
 _POOR_CNR_ERROR = 0.05
 _CLEARLY_LESS = 0.02
-_RANGES = {"cloud_sigma_um": CLOUD_RANGE_UM, "overlap_share": (0.0, 1.0), "plateau_share": (0.0, 1.0)}
+_RANGES = {
+    "cloud_sigma_um": CLOUD_RANGE_UM,
+    "fullest_pixel_share": (0.0, 1.0),
+    "overlap_share": (0.0, 1.0),
+    "plateau_share": (0.0, 1.0),
+}
 
 PARAMETER_LABELS = {
     "flux_scale": "flux scale",
@@ -33,11 +38,12 @@ PARAMETER_LABELS = {
     "threshold_offset_kev": "threshold offset",
     "resolution_sigma_kev": "resolution",
     "cloud_sigma_um": "cloud width",
+    "fullest_pixel_share": "fullest pixel's share",
     "dead_time_s": "dead time",
     "overlap_share": "overlap share",
     "plateau_share": "plateau share",
 }
-SHARES = {"overlap_share", "plateau_share"}
+SHARES = {"fullest_pixel_share", "overlap_share", "plateau_share"}
 """The ends of their range describe real detectors, not failed fits."""
 
 Basis = Literal["fit", "measured", "nominal"]
@@ -177,6 +183,7 @@ class Calibration(Section):
     resolution_sigma_kev: Estimate
     dead_time_s: Estimate
     cloud_sigma_um: Estimate | None = None
+    fullest_pixel_share: Estimate | None = None
     overlap_share: Estimate | None = None
     plateau_share: Estimate | None = None
     at_bound: tuple[str, ...] = ()

@@ -81,6 +81,8 @@ class SensorResponse(Response):
     sigma_kev: float = NOMINAL_SIGMA_KEV
     """Resolution with charge summing at REFERENCE_KEV; it scales the published curve."""
     cloud_um: float = NOMINAL_CLOUD_UM
+    fullest_pixel_share: float = 0.0
+    """In NPISUM, the share of events in which the fullest pixel wins, and not the largest 2 × 2 sum."""
 
     def _above(self, height_kev: Floats) -> Floats:
         variance = resolution_kev(HEIGHT_KEV, self.mode, self.sigma_kev) ** 2
@@ -88,10 +90,16 @@ class SensorResponse(Response):
         sigma = np.sqrt(variance - HEIGHT_STEP_KEV**2 / 6)
         counted = ndtr((HEIGHT_KEV[:, None] - height_kev) / sigma[:, None])
         sensor = Sensor(self.mode, self.thickness_um, self.pixel_um)
-        return np.asarray(_heights(sensor, self.cloud_um) @ counted)
+        return np.asarray(_heights(sensor, self.cloud_um, self.fullest_pixel_share) @ counted)
 
 
-_heights = lru_cache(maxsize=3)(pulse_heights)
+@lru_cache(maxsize=3)
+def _heights(sensor: Sensor, cloud_um: float, fullest_pixel_share: float) -> Floats:
+    heights = pulse_heights(sensor, cloud_um)
+    if sensor.mode != "NPISUM" or not fullest_pixel_share:
+        return heights
+    other = pulse_heights(replace(sensor, fullest_pixel_wins=True), cloud_um)
+    return heights + fullest_pixel_share * (other - heights)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cache, lru_cache
 from itertools import product
 from pathlib import Path
@@ -39,6 +39,8 @@ class Sensor:
     mode: CountMode
     thickness_um: float
     pixel_um: float
+    fullest_pixel_wins: bool = False
+    """In NPISUM: the fullest pixel takes the best of its four sums. Otherwise the largest sum wins."""
 
 
 def pulse_heights(sensor: Sensor, cloud_um: float) -> Floats:
@@ -63,12 +65,12 @@ def pulse_heights(sensor: Sensor, cloud_um: float) -> Floats:
     return np.maximum(heights, 0, out=heights)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=12)
 def _computed(sensor: Sensor, cloud_um: float) -> Floats:
     def compute() -> Floats:
         return np.stack([_histograms(sensor, cloud_um, energy) for energy in _NODES_KEV], axis=1)
 
-    name = f"{sensor.mode}-{sensor.thickness_um:g}-{sensor.pixel_um:g}-{cloud_um:g}um"
+    name = "-".join(map(str, [*astuple(sensor), cloud_um]))
     path = cache_folder() / f"pulses-{_code_version()}-{name}.npy"
     by_loss, by_height = cached_array(path, (2, len(_NODES_KEV), ENERGY_KEV.size), compute)
     return _on_grid(by_loss, by_height) * transport.interacting_share(sensor.thickness_um)[:, None]
@@ -99,29 +101,39 @@ def _on_grid(by_loss: Floats, by_height: Floats) -> Floats:
 def _histograms(sensor: Sensor, cloud_um: float, photon_kev: float) -> Floats:
     """Pulses per interaction: those that hold the photon's end by the energy lost, the rest by height."""
     charge, absorbed_at = _collect(sensor, cloud_um, transport.trace(photon_kev, sensor.thickness_um))
-    span = 1
-    if sensor.mode == "NPISUM":
-        span = 2
-        charge = charge[1:] + charge[:-1]
-        charge = charge[:, 1:] + charge[:, :-1]
-    counted = charge > _SMALLEST_PULSE_KEV
-    if sensor.mode != "Normal":
-        counted &= _beats_neighbours(charge)
-
-    row, column, patch = np.nonzero(counted)
-    height_kev = charge[row, column, patch]
-    from_corner = absorbed_at[:, patch] - np.array([row, column])
-    moves = ((from_corner >= 0) & (from_corner < span)).all(axis=0)
+    height_kev, (row, column, patch), reach = _counts(sensor, charge)
+    moves = np.isin(absorbed_at[:, patch] - np.array([row, column]), reach).all(axis=0)
     loss = np.rint((photon_kev - height_kev[moves]) / STEP_KEV).astype(np.intp)
     height = (height_kev[~moves] / STEP_KEV).astype(np.intp)
     histograms = [np.bincount(index, minlength=ENERGY_KEV.size) for index in (loss, height)]
     return np.array(histograms) / transport.HISTORIES
 
 
+def _counts(sensor: Sensor, charge: Charge) -> tuple[Charge, tuple[NDArray[np.intp], ...], tuple[int, ...]]:
+    """Each pulse's height, its row, column and patch, and the steps from there to the pixels that it sums."""
+    reach: tuple[int, ...] = (0,)
+    heights = contest = charge
+    if sensor.mode == "NPISUM":
+        rows = charge[1:] + charge[:-1]
+        heights = rows[:, 1:] + rows[:, :-1]
+        if sensor.fullest_pixel_wins:
+            reach = -1, 0, 1
+            padded = np.pad(heights, ((1, 1), (1, 1), (0, 0)))
+            rows = np.maximum(padded[1:], padded[:-1])
+            heights = np.maximum(rows[:, 1:], rows[:, :-1])
+        else:
+            reach = 0, 1
+            contest = heights
+    counted = contest > _SMALLEST_PULSE_KEV
+    if sensor.mode != "Normal":
+        counted &= _beats_neighbours(contest)
+    return heights[counted], np.nonzero(counted), reach
+
+
 def _collect(
     sensor: Sensor, cloud_um: float, interactions: list[transport.Deposits]
 ) -> tuple[Charge, NDArray[np.intp]]:
-    """Charge in keV (row, column, patch), and the pixel (axis, patch) where the photon ended, or −1."""
+    """Charge in keV (row, column, patch), and the pixel (axis, patch) where the photon ended, if it did."""
     entry = np.array([transport.quantiles(0), transport.quantiles(1)])
     patch_of = np.arange(transport.HISTORIES)
     centre = np.zeros((2, transport.HISTORIES))
@@ -137,7 +149,7 @@ def _collect(
         placed.append((patch_of[history], position - centre[:, history] + _PATCH // 2))
 
     charge = np.zeros((patches, _PATCH, _PATCH), np.float32)
-    absorbed_at = np.full((2, patches), -1)
+    absorbed_at = np.full((2, patches), -_PATCH)
     for deposits, (patch, position) in zip(interactions, placed, strict=True):
         # The pixels are on the far side, and the variance grows with the distance drifted.
         drifted = 1 - deposits.position_um[2] / sensor.thickness_um

@@ -25,6 +25,7 @@ class Parameters:
     threshold_offset_kev: float = 0.0
     resolution_sigma_kev: float = NOMINAL_SIGMA_KEV
     cloud_sigma_um: float = NOMINAL_CLOUD_UM
+    fullest_pixel_share: float = 0.0
     dead_time_s: float | None = None
     """None for the count mode's nominal one."""
     overlap_share: float = NOMINAL_OVERLAP_SHARE
@@ -56,7 +57,12 @@ class Parameters:
         shared = mode, detector.sensor_um, detector.pixel_um, self.resolution_sigma_kev
         if self.version_1:
             return Version1Response(*shared, offset_kev=self.threshold_offset_kev)
-        return SensorResponse(*shared, cloud_um=self.cloud_sigma_um, offset_kev=self.threshold_offset_kev)
+        return SensorResponse(
+            *shared,
+            cloud_um=self.cloud_sigma_um,
+            fullest_pixel_share=self.fullest_pixel_share,
+            offset_kev=self.threshold_offset_kev,
+        )
 
     def pile_up(self, mode: CountMode) -> PileUp:
         dead_time_s = nominal_dead_time_s(mode) if self.dead_time_s is None else self.dead_time_s

@@ -30,6 +30,7 @@ _PARAMETERS = {
     "threshold_offset_kev": ("Threshold offset, keV", 1.0),
     "resolution_sigma_kev": ("Resolution (sigma at 35 keV), keV", 1.0),
     "cloud_sigma_um": ("Charge cloud (sigma), µm", 1.0),
+    "fullest_pixel_share": ("Share of events won by the fullest pixel", 1.0),
     "dead_time_s": ("Dead time, µs", 1e6),
     "overlap_share": ("Overlap share of the dead time", 1.0),
     "plateau_share": ("Plateau share of the overlap", 1.0),

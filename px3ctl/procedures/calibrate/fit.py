@@ -116,7 +116,8 @@ def _guesses(problem: Problem, config: InstrumentConfig, materials: int) -> dict
     """Where the data hardly fix a parameter, its `spread` keeps it near the nominal value."""
     nominal = problem.predict(Parameters(), np.ones(materials))
     flux = float(problem.measured.spectrum.sum() / nominal.spectrum.sum())
-    dead_time_s = nominal_dead_time_s(problem.windows[0].actual.count_mode)
+    mode = problem.windows[0].actual.count_mode
+    dead_time_s = nominal_dead_time_s(mode)
     guesses = {
         "flux_scale": Guess(flux, flux / 30, flux * 30),
         "extra_aluminium_mm": Guess(0.0, -1.0, 10.0),
@@ -128,6 +129,8 @@ def _guesses(problem: Problem, config: InstrumentConfig, materials: int) -> dict
     if config.detector.response is None:  # a table brings its own resolution and cloud
         guesses["resolution_sigma_kev"] = Guess(NOMINAL_SIGMA_KEV, 0.3, 8.0)
         guesses["cloud_sigma_um"] = Guess(NOMINAL_CLOUD_UM, *CLOUD_RANGE_UM, spread=6.0)
+        if mode == "NPISUM":
+            guesses["fullest_pixel_share"] = Guess(0.2, 0.0, 1.0, spread=0.5)
     return guesses
 
 
