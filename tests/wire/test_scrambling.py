@@ -217,6 +217,16 @@ def test_colours_that_the_detector_itself_swaps_are_refused(ioc, monkeypatch):
         session.acquire(1)
 
 
+def test_without_content_tests_scrambling_is_still_found(ioc):
+    ioc.options("detector", content_tests=False)
+    ioc.at_frame(1, "lost-packet", packet=100)
+    ioc.at_frame(2, "doubled-packet", packet=89)
+    with ioc.session() as session, session.beam():
+        assert ioc.conditions_of(session.acquire(1)[0]) is None
+        with pytest.raises(FrameError, match="scrambled"):
+            session.acquire(1)
+
+
 def test_a_sound_stream_is_probed_once_in_the_dark_and_once_with_the_beam(ioc):
     with ioc.session() as session, session.beam():
         session.flats(5)

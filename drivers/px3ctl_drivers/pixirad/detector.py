@@ -159,7 +159,7 @@ class PixiradDetector(CooledDetector):
         try:
             (dark,) = self._frames(1)
         finally:
-            self._colours_probed = False
+            self._colours_probed = not self._options.content_tests
         require_dark(dark.counts, self._options, "autocalibration_s")
 
     def _take_over(self) -> None:
@@ -233,7 +233,10 @@ class PixiradDetector(CooledDetector):
         self._previous = colours
         if _is_repeat(colours.ravel(), previous.ravel()):
             raise Lost("the same array arrived twice")
-        if not self._watch.examine(array.unique_id, colours):
+        if not self._options.content_tests:
+            self._watch.note(array.unique_id, colours[0])
+            self._step_is_proven = False
+        elif not self._watch.examine(array.unique_id, colours):
             self._step_is_proven = False
         return colours
 

@@ -11,6 +11,7 @@ class PixiradOptions(DetectorOptions, EpicsOptions):
     image: RecordName
     host: BoxAddress | None = None
     """Only for arming the box's own alarms, which the IOC cannot."""
+    content_tests: bool = True
 
 
 # FrameType

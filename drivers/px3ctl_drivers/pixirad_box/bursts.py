@@ -36,6 +36,7 @@ class Bursts:
         self._clock = clock
         self._image_packets = image_packets
         self._running: _Burst | None = None
+        self._spare: Capture | None = None
         self._closed = False
         self.asked = 0
         """The frames of the latest burst."""
@@ -67,7 +68,7 @@ class Bursts:
         self._require_open()
         expected = 2 * frames * self._image_packets
         period_s = (exposure_s + readout_s) / self._clock.speed
-        capture = Capture(self._udp, int(_ROOM * expected))
+        capture = self._fresh_capture(int(_ROOM * expected))
         capture.receive(expected)
         self.asked = frames
         self._running = _Burst(capture, period_s, due_s=self._now_s() + frames * period_s)
@@ -81,6 +82,7 @@ class Bursts:
         if burst is None:
             raise CommunicationError("no sequence was started")
         capture = burst.capture
+        self._spare = self._fresh_capture(capture.capacity)  # now, and not while the detector waits
         while not self._is_over(burst):
             if capture.wait(SILENCE_S):
                 self._require_open()
@@ -92,6 +94,11 @@ class Bursts:
         capture.stop()
         self._running = None
         return self._packets(capture)
+
+    def _fresh_capture(self, capacity: int) -> Capture:
+        spare = self._spare
+        self._spare = None
+        return spare if spare is not None and spare.capacity == capacity else Capture(self._udp, capacity)
 
     def _packets(self, capture: Capture) -> Packets:
         return Packets(capture.datagrams(), capture.lengths(), capture.senders(), self._options.host)

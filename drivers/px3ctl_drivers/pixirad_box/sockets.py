@@ -96,7 +96,10 @@ class Capture:
         """When the latest datagrams were counted."""
         if _recvmmsg is not None:
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, int(SILENCE_S * 1e6)))
-        self._discard_old()
+
+    @property
+    def capacity(self) -> int:
+        return len(self._rows)
 
     @property
     def is_full(self) -> bool:
@@ -104,6 +107,8 @@ class Capture:
 
     def receive(self, more: int) -> None:
         """Start to gather this many more datagrams."""
+        if not self.count:
+            self._discard_old()
         goal = min(self.count + more, len(self._rows))
         self._done.clear()
         self._thread = threading.Thread(target=self._fill, args=(goal,), name="px3ctl-images", daemon=True)
