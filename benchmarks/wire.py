@@ -43,7 +43,8 @@ _SPAWN = multiprocessing.get_context("spawn")  # Channel Access does not survive
 
 
 def _serve(driver: str, speed: float, pipe: Connection) -> None:
-    keys = {"simulator": {"driver": driver, "wire": {"speed": speed}}, "detector": {"readout_s": _READOUT_S}}
+    wire = {"speed": speed, "box": {"waits": False}}
+    keys = {"simulator": {"driver": driver, "wire": wire}, "detector": {"readout_s": _READOUT_S}}
     servers = Servers(Context(load_instrument(keys)))
     # Drawing and encoding a frame take longer than the detector does, so a few made in advance take turns.
     drawn = np.random.default_rng(0).poisson(500, (3, 2, 1024, 402)).astype(np.uint16)

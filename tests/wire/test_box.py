@@ -125,6 +125,12 @@ def test_ambiguous_firmware_is_refused_and_shown(firmware, cause):
     assert "90 of 90" in shown["packets"].detail and "READ_TCOLD" in shown["status"].detail
 
 
+def test_doctors_frames_show_a_lossy_link(box):
+    box.faults.inject("lost-packet")
+    with box.device("detector") as detector:
+        assert [check.name for check in detector.diagnose_frames() if not check.ok] == ["packets"]
+
+
 def test_a_box_of_another_size_is_refused():
     with serving("sim-box", rows=100) as rig:
         rig.keys["detector"]["rows"] = 8

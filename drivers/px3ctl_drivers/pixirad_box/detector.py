@@ -130,7 +130,9 @@ class PixiradBox(CooledDetector):
         else:
             partly = "usable, but its labels are incomplete: any damage costs a whole burst"
             verdict = Check("firmware", True, "labels every packet" if reorders else partly)
-        return [*(Check(name, True, detail) for name, detail in seen.items()), verdict]
+        remedy = "packets are being lost: check the receive buffer, the cable and the firewall"
+        arrival = Check("packets", not survey.lacks_packets, seen.pop("packets"), remedy)
+        return [arrival, *(Check(name, True, detail) for name, detail in seen.items()), verdict]
 
     def readings(self) -> dict[str, object]:
         link = self._link

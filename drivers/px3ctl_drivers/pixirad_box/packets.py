@@ -157,6 +157,10 @@ class Survey:
         """Whether enough of each image came to judge by."""
         return all(1.6 <= _distinct(packets) / self._image_packets <= 2.4 for packets in self.sequences)
 
+    @property
+    def lacks_packets(self) -> bool:
+        return any(len(packets) < 2 * self._image_packets for packets in self.sequences)
+
     def describe(self) -> dict[str, str]:
         first = self.sequences[0]
         return {

@@ -70,6 +70,7 @@ class BoxOptions(Section):
     """The detector box: its state at the start, its cable, and ways in which real firmware may differ."""
 
     starts_warm: bool = False
+    waits: bool = True
     loss: Chance = 0.0
     doubling: Chance = 0.0
     reordering: Chance = 0.0

@@ -60,11 +60,12 @@ def _accept(box: Box, server: socket.socket, stopped: socket.socket) -> None:
 class Sender:
     """Sends the box's datagrams to three free ports of 127.0.0.1, where the real box broadcasts.
 
-    In real time it sends at the box's rate and waits for nobody. A sped-up box would overrun any
-    receiver, so it holds back while the receiver is behind.
+    It sends at the box's rate. If it `waits`, it holds back while the receiver is behind, as no real box
+    does: otherwise a sped-up box, or one on a busy computer, would overrun any receive buffer.
     """
 
-    def __init__(self, sensor: Sensor, faults: Faults, clock: Clock) -> None:
+    def __init__(self, sensor: Sensor, faults: Faults, clock: Clock, *, waits: bool) -> None:
+        self._waits = waits
         self._sensor = sensor
         self._faults = faults
         self._clock = clock
@@ -116,7 +117,7 @@ class Sender:
     def _pace(self, due_s: float) -> None:
         if (early_s := due_s - self._clock.now()) > 0:
             self._clock.sleep(early_s)
-        if self._clock.speed > 1:
+        if self._waits:
             deadline = time.monotonic() + _LONGEST_HOLD_S
             while self._backlog_bytes() > _BACKLOG_BYTES and time.monotonic() < deadline:
                 time.sleep(0.0005)

@@ -87,7 +87,7 @@ class Servers:
 
     def _start_box(self, resources: ExitStack) -> None:
         if self._direct:
-            self._sender = network.Sender(self.sensor, self.faults, self.clock)
+            self._sender = network.Sender(self.sensor, self.faults, self.clock, waits=self._options.box.waits)
             resources.callback(self._sender.close)
             self.box.receiver = self._sender
         resources.enter_context(self.box.running())
