@@ -106,7 +106,9 @@ def _readme_command_s(cache: Path) -> float:
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "px3ctl", "run", str(PHANTOM), "--out", out]
         start = time.perf_counter()
-        subprocess.run(command, env={**os.environ, "PX3CTL_CACHE": str(cache)}, check=True, capture_output=True)
+        subprocess.run(
+            command, env={**os.environ, "PX3CTL_CACHE": str(cache)}, check=True, capture_output=True
+        )
         return time.perf_counter() - start
 
 

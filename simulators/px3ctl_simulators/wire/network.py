@@ -66,6 +66,7 @@ class Sender:
 
     def __init__(self, sensor: Sensor, faults: Faults, clock: Clock, *, waits: bool) -> None:
         self._waits = waits
+        self._gave_up = False
         self._sensor = sensor
         self._faults = faults
         self._clock = clock
@@ -117,10 +118,12 @@ class Sender:
     def _pace(self, due_s: float) -> None:
         if (early_s := due_s - self._clock.now()) > 0:
             self._clock.sleep(early_s)
-        if self._waits:
-            deadline = time.monotonic() + _LONGEST_HOLD_S
-            while self._backlog_bytes() > _BACKLOG_BYTES and time.monotonic() < deadline:
-                time.sleep(0.0005)
+        if not self._waits:
+            return
+        deadline = time.monotonic() + (0 if self._gave_up else _LONGEST_HOLD_S)
+        while (behind := self._backlog_bytes() > _BACKLOG_BYTES) and time.monotonic() < deadline:
+            time.sleep(0.0005)
+        self._gave_up = behind  # a receiver that has stopped reading must not hold the box up for long
 
     def _backlog_bytes(self) -> int:
         try:
