@@ -299,6 +299,8 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
         if "analysis" in summary:
             facts += analysis_facts(summary["analysis"])
             tables.append(cnr_table(summary["analysis"], summary.get("predicted_by_modality")))
+    if summary.get("angle_deg") is not None and "projections" not in summary:
+        facts.append(("Angle", f"{summary['angle_deg']:.2f}°"))
     if run.resumptions:
         facts.append(("Resumed", ", ".join(entry.time for entry in run.resumptions)))
     if "beam_time_s" in summary:
