@@ -28,6 +28,7 @@ _NODES_KEV = 0.05 + np.array(
     [1, 6, 12, 19, 26.6, 26.7, 31.7, 31.8, 36, 41, 47, 54, 62, 72, 85, 100, 120, 149.9]
 )
 _SMALLEST_PULSE_KEV = 1.0
+_CLOUD_SIGMAS = 6.0  # beyond that, single precision holds no charge
 _REACH = 3  # pixels; a deposit further from a patch's first starts a patch of its own
 _PATCH = 2 * _REACH + 3
 
@@ -156,7 +157,10 @@ def _collect(
         variance_um2 = cloud_um**2 * drifted + transport.birth_size_um(deposits.energy_kev) ** 2
         sigma = np.sqrt(variance_um2) / sensor.pixel_um
         borders = (np.arange(_PATCH + 1) - position[..., None]) / sigma[:, None]
-        rows, columns = np.diff(ndtr(borders)).astype(np.float32)
+        passed = (borders > 0).astype(float)
+        near = np.abs(borders) < _CLOUD_SIGMAS
+        passed[near] = ndtr(borders[near])
+        rows, columns = np.diff(passed).astype(np.float32)
         rows *= deposits.energy_kev[:, None]
         charge[patch] += rows[:, :, None] * columns[:, None, :]
         absorbed_at[:, patch[deposits.ends_photon]] = position[:, deposits.ends_photon]

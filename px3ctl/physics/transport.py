@@ -21,6 +21,8 @@ HISTORIES = 8192
 CDTE_G_CM3 = 5.85
 
 _ELECTRON_KEV = 511.0
+_KEV_ANGSTROM = 12.398
+_TRANSFER = np.geomspace(0.005, 13, 200)  # of momentum, per Å
 _MAX_INTERACTIONS = 6
 _COMPTON = 0
 _RAYLEIGH = 1
@@ -76,6 +78,7 @@ def birth_size_um(energy_kev: Floats) -> Floats:
     return np.asarray(0.0276 * mean_mass * energy_kev**1.67 / (mean_number**0.89 * CDTE_G_CM3) / 4)
 
 
+@cache
 def quantiles(dimension: int) -> Floats:
     """One coordinate, between 0 and 1, of the quasi-random point of each history."""
     return np.asarray((np.arange(HISTORIES) + 0.5) * np.sqrt(_PRIMES[dimension]) % 1)
@@ -165,9 +168,21 @@ def _k_shell_share(z: int) -> Floats:
 @cache
 def _scatter_angles(kind: int, photon_kev: float) -> tuple[Floats, Floats]:
     """Cumulative odds, and the cosine of the deflection at each."""
-    differential = xraylib_np.DCS_Compt if kind == _COMPTON else xraylib_np.DCS_Rayl
-    elements = np.array(list(attenuation().photo), dtype=np.int64)
     borders = np.linspace(0, np.pi, 181)
     angles = (borders[1:] + borders[:-1]) / 2
-    density = differential(elements, np.array([photon_kev]), angles).sum(axis=(0, 1)) * np.sin(angles)
+    cosine = np.cos(angles)
+    kept = 1 / (1 + photon_kev / _ELECTRON_KEV * (1 - cosine)) if kind == _COMPTON else 1.0
+    free_electron = kept**2 * (kept + 1 / kept - 1 + cosine**2)
+    transfer = photon_kev / _KEV_ANGSTROM * np.sin(angles / 2)
+    density = free_electron * np.interp(transfer, _TRANSFER, _atomic_factors()[kind]) * np.sin(angles)
     return np.concatenate([[0], np.cumsum(density) / density.sum()]), np.cos(borders)
+
+
+@cache
+def _atomic_factors() -> dict[int, Floats]:
+    """How much more a CdTe pair scatters than a free electron, at each momentum transfer."""
+    elements = list(attenuation().photo)
+    return {
+        _COMPTON: np.array([sum(xraylib.SF_Compt(z, q) for z in elements) for q in _TRANSFER]),
+        _RAYLEIGH: np.array([sum(xraylib.FF_Rayl(z, q) ** 2 for z in elements) for q in _TRANSFER]),
+    }
