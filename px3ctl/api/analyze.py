@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,8 +24,10 @@ from px3ctl.procedures.radiograph.analysis import analyze_run, summarize
 from px3ctl.procedures.radiograph.expectation import analyze_stacks, scope_of
 from px3ctl.procedures.stored import stored_job
 from px3ctl.report import text
-from px3ctl.storage import importers
 from px3ctl.storage.creation import write_results_file
+from px3ctl.storage.images.raw import RawFormat
+from px3ctl.storage.images.series import Source, expand
+from px3ctl.storage.importers import BinOrder, FileSet, Importer
 from px3ctl.storage.layout import Header
 from px3ctl.storage.output import check_output
 
@@ -237,10 +239,14 @@ def analyze_files(
     reject_counter_errors: bool | None = None,
     raw_shape: tuple[int, int] = pixirad.RAW_SHAPE,
     raw_header: int | None = None,
+    dataset: str = "",
+    bin_order: BinOrder | None = None,
     pixel_um: float | None = None,
     out: str | Path | None = None,
 ) -> Analysis:
-    """Analyse TIFF, areaDetector HDF5 or raw files. Each set of files is a name or a list of names.
+    """Analyse TIFF, HDF5 or raw files.
+
+    Each set of files is a name, a pattern, or a list of them. `FILE::PATH` names a dataset in an HDF5 file.
 
     Args:
         low: Sample images of the low bin.
@@ -256,6 +262,8 @@ def analyze_files(
         reject_counter_errors: Whether to leave out corrupted counts. By default as the experiment says.
         raw_shape: Lines, and values in a line, of a raw image.
         raw_header: Bytes before each raw image. By default 0 or 24, whichever fits the file's size.
+        dataset: The path of the images in each HDF5 file. By default they are found.
+        bin_order: "low-first", the default, or "high-first", in the files that hold both bins.
         pixel_um: The pixel size at the sample, for the TIFF files.
         out: A folder for analyze.h5, analyze.html and the images as TIFF.
 
@@ -265,53 +273,58 @@ def analyze_files(
     Raises:
         InputError: A file cannot be read, or the sets do not fit together.
     """
-    sample_files, flat_files = (
-        _either(low, high, frames, ("low", "high", "frames")),
-        _either(flat_low, flat_high, flats, ("flat-low", "flat-high", "flats")),
-    )
-    if not any(sample_files):
-        raise InputError("nothing to analyse: give a run file, --low and --high, or --frames")
-    if linear == any(flat_files):
-        raise InputError(
-            "--linear images take no flats"
-            if linear
-            else "counts need flats (--flat-low and --flat-high, or --flats); "
-            "for attenuation images add --linear"
-        )
+    sample_files = _file_set(low, high, frames, flats=False)
+    flat_files = _file_set(flat_low, flat_high, flats, flats=True)
+    _check_file_sets(sample_files, flat_files, linear=linear, bin_order=bin_order)
     if min(raw_shape) < 1 or (raw_header or 0) < 0 or not (pixel_um is None or 1e-3 <= pixel_um < math.inf):
         raise InputError("--raw-shape and --pixel-um must be positive, and --raw-header not negative")
     if out is not None:
         check_output(Path(out), _OUTPUTS)
-    raw = importers.RawFormat(raw_shape, raw_header)
+    importer = Importer(RawFormat(raw_shape, raw_header), dataset, bin_order)
     loaded = None if experiment is None else load_experiment(experiment)
     if linear:
         given, pair = _selection(regions, contrast, loaded)
-        images = importers.mean_attenuation(*sample_files, raw)
+        images = importer.mean_attenuation(sample_files)
         check_regions(given, images.shape, "regions")
         result = Analysis(**vars(analysis.analyze_attenuation(images, pair, given)))
         result = result if given else replace(result, warnings=("no CNR: give two regions with --roi",))
     else:
-        stacks = (importers.read_frames(*files, raw) for files in (flat_files, sample_files))
         result = analyze_frames(
-            *stacks,
+            *importer.counts(flat_files, sample_files),
             experiment=loaded,
             regions=regions,
             contrast=contrast,
             reject_counter_errors=reject_counter_errors,
         )
-    names = [path.name for group in sample_files for path in group]
+    result = replace(result, warnings=(*importer.warnings, *result.warnings))
+    names = [source.path.name for source in sample_files.sources]
     source = ", ".join(names[:4]) + (", …" if names[4:] else "")
-    _save(out, Header("analyze", loaded, None), {"source": source, "pixel_um": pixel_um}, result)
+    summary = {"source": source, "pixel_um": pixel_um, "linear": linear}
+    _save(out, Header("analyze", loaded, None), summary, result)
     return result
 
 
-def _either(
-    low: Files, high: Files, both: Files, names: tuple[str, str, str]
-) -> tuple[list[Path], list[Path], list[Path]]:
-    a, b, c = (
-        [Path(name) for name in ([files] if isinstance(files, str | Path) else files)]
-        for files in (low, high, both)
-    )
-    if bool(a) != bool(b) or (a and c):
-        raise InputError("give --{} and --{} together, or --{} alone".format(*names))
-    return a, b, c
+def _file_set(low: Files, high: Files, both: Files, *, flats: bool) -> FileSet:
+    def sources(files: Files) -> list[Source]:
+        return expand([files] if isinstance(files, str | Path) else files)
+
+    files = FileSet(sources(low), sources(high), sources(both), flats)
+    if bool(files.low) != bool(files.high) or (files.low and files.both):
+        options = ("flat-low", "flat-high", "flats") if flats else ("low", "high", "frames")
+        raise InputError("give --{} and --{} together, or --{} alone".format(*options))
+    return files
+
+
+def _check_file_sets(sample: FileSet, flats: FileSet, *, linear: bool, bin_order: str | None) -> None:
+    if not sample.sources:
+        raise InputError("nothing to analyse: give a run file, --low and --high, or --frames")
+    if linear and flats.sources:
+        raise InputError("--linear images take no flats")
+    if not linear and not flats.sources:
+        raise InputError(
+            "counts need flats (--flat-low and --flat-high, or --flats); for attenuation images add --linear"
+        )
+    if bin_order not in (None, *get_args(BinOrder)):
+        raise InputError(f"--bin-order: {bin_order!r} is not one of {', '.join(get_args(BinOrder))}")
+    if bin_order and not (sample.both or flats.both):
+        raise InputError("--bin-order is for files that hold both bins, given with --frames or --flats")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import glob
-import re
 import tempfile
 from pathlib import Path
 from typing import Annotated, Any
@@ -23,17 +21,6 @@ RegionsOption = Annotated[
 
 def _files(what: str) -> Any:
     return typer.Option(metavar="FILES", help=f"{what} Repeat it, or quote a pattern.")
-
-
-def _expand(patterns: list[str] | None) -> list[str]:
-    """Patterns become names in numerical order, so that 10 follows 9."""
-    names = []
-    for pattern in patterns or []:
-        matches = [] if Path(pattern).exists() else glob.glob(pattern)  # noqa: PTH207  (may be absolute)
-        names += sorted(
-            matches, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(12), name)
-        ) or [pattern]
-    return names
 
 
 def _regions(options: list[str] | None) -> dict[str, str]:
@@ -76,6 +63,12 @@ def analyze(
     raw_header: Annotated[
         int | None, typer.Option(metavar="BYTES", help="Before each raw image; 0 or 24 by default.")
     ] = None,
+    dataset: Annotated[
+        str, typer.Option(metavar="PATH", help="Where HDF5 files hold the images; or write FILE::PATH.")
+    ] = "",
+    bin_order: Annotated[
+        str | None, typer.Option(metavar="ORDER", help="low-first or high-first, for --frames and --flats.")
+    ] = None,
     pixel_um: Annotated[
         float | None, typer.Option(help="Pixel size of imported images, for the TIFF files.")
     ] = None,
@@ -98,7 +91,8 @@ def analyze(
         "out": out,
     }
     if run is None:
-        shared |= {name: _expand(patterns) for name, patterns in groups.items()}
+        shared |= {name: patterns or [] for name, patterns in groups.items()}
+        shared |= {"dataset": dataset, "bin_order": bin_order}
         result = px3ctl.analyze_files(
             linear=linear,
             experiment=experiment,
@@ -107,7 +101,7 @@ def analyze(
             pixel_um=pixel_um,
             **shared,
         )
-    elif any(groups.values()) or linear or experiment or pixel_um:
+    elif any(groups.values()) or linear or experiment or pixel_um or dataset or bin_order:
         raise InputError(
             f"{run}: a run file takes no options for imported images; quote patterns with a * in them"
         )

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from px3ctl.errors import Cancelled, InputError, Px3Error
+from px3ctl.errors import Cancelled, InputError, Px3Error, StorageError
 from px3ctl.storage.output import to_json
 
 if TYPE_CHECKING:
@@ -161,6 +161,11 @@ def run_app(arguments: Sequence[str] | None = None) -> int:
     except Px3Error as error:
         print(f"error: {_one_line(error)}", file=sys.stderr)
         return error.exit_code
+    except MemoryError as error:
+        shortage = StorageError("out of memory; close other programs, or use fewer or smaller images")
+        shortage.__notes__ = getattr(error, "__notes__", [])
+        print(f"error: {_one_line(shortage)}", file=sys.stderr)
+        return shortage.exit_code
     finally:
         for logger in loggers:
             logger.removeHandler(handler)

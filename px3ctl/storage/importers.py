@@ -1,185 +1,214 @@
-"""Reading other programs' images: TIFF, areaDetector HDF5 and raw frames."""
+"""Frames of two bins from other programs' image files."""
 
 from __future__ import annotations
 
-import logging
-import math
-import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Literal
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl import pixirad
 from px3ctl.errors import InputError
-from px3ctl.storage import layout
-from px3ctl.storage.hdf5 import open_hdf5
+from px3ctl.storage.images import series
+from px3ctl.storage.images.hdf5 import open_images
+from px3ctl.storage.images.raw import RawFormat, raw_stack
+from px3ctl.storage.images.series import Source
+from px3ctl.storage.images.stack import MAX_IMAGES, Stack, StoredImage, describe_shape
 
-log = logging.getLogger(__name__)
-
-MAX_PIXELS = 2**26
-MAX_IMAGES = 200_000
+BinOrder = Literal["low-first", "high-first"]
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_HDF5_MARK = b"\x89HDF"
-_AREADETECTOR_PATHS = ("entry/data/data", "entry/instrument/detector/data")
+_NOT_RAW = (".tif", ".tiff", ".h5", ".hdf5", ".hdf", ".nx", ".nxs", ".png", ".jpg", ".jpeg", ".npy", ".npz")
+_MASK_VALUES = 3
+"""Counting detectors mark gaps and bad pixels with -1, -2 and so on. More negative values are noise."""
 
-StoredImage = NDArray[Any]
+Named = tuple[str, StoredImage]
+"""An image, and the name of its file."""
 
 
 @dataclass(frozen=True)
-class RawFormat:
-    """Little-endian 16-bit counts, `shape` being (lines, values per line)."""
+class FileSet:
+    """The files of the sample or of the flats: one series for each bin, or one with both."""
 
-    shape: tuple[int, int] = pixirad.RAW_SHAPE
-    header_bytes: int | None = None
-    """Before each image. None tries 0 and the vendor's 24 against the size of the file."""
+    low: Sequence[Source] = ()
+    high: Sequence[Source] = ()
+    both: Sequence[Source] = ()
+    flats: bool = False
+
+    @property
+    def sources(self) -> list[Source]:
+        return [*self.low, *self.high, *self.both]
+
+    @property
+    def name(self) -> str:
+        return ", ".join(str(source.path) for source in (*self.both[:1], *self.low[:1], *self.high[:1]))
 
 
-def read_images(paths: Sequence[Path], raw: RawFormat, *, two_colour: bool) -> Iterator[StoredImage]:
-    """Each 2-D image of these files in turn. Those in the detector's own order, 1024 × 402, are transposed.
+@dataclass
+class Importer:
+    raw: RawFormat = field(default_factory=RawFormat)
+    dataset: str = ""
+    """For HDF5 files that name none themselves."""
+    bin_order: BinOrder | None = None
+    warnings: list[str] = field(default_factory=list)
+    """What was left out or assumed so far."""
 
-    Without `two_colour`, a file that is laid out as pairs of bins is refused.
-    """
-    shape, count = None, 0
-    for path in paths:
-        for image in _read(path, raw, two_colour):
-            image = image.T if image.shape == pixirad.RAW_SHAPE else image
-            shape, count = shape or image.shape, count + 1
-            if image.shape != shape:
-                raise InputError(
-                    f"{path}: has images of {image.shape} pixels, but those before it have {shape}"
+    def counts(self, *sets: FileSet) -> list[Iterator[StoredImage]]:
+        """The frames (bin, row, column) of each set. Raises InputError before the first is returned.
+
+        The files are read twice, so that a pixel masked in any image can be zero in all, like a dead one.
+        """
+        masked: NDArray[np.bool_] | None = None
+        blanks = []
+        for files in sets:
+            is_blank = []
+            for pair in self._pairs(files):
+                for name, image in pair:
+                    masked = np.zeros(image.shape, bool) if masked is None else masked
+                    _check_size(name, image, masked.shape)
+                    masked |= _masked_pixels(name, image)
+                is_blank.append([_is_blank(image) for _, image in pair])
+            blanks.append(self._blank_frames(files, is_blank))
+        assert masked is not None
+        if masked.any():
+            self._warn(f"{np.count_nonzero(masked)} pixels are masked in the files, and count as dead")
+        return [self._counted(files, blank, masked) for files, blank in zip(sets, blanks, strict=True)]
+
+    def mean_attenuation(self, files: FileSet) -> NDArray[np.float32]:
+        """The mean (bin, row, column) of images that are no counts."""
+        total = np.zeros(1)
+        is_blank = []
+        for pair in self._pairs(files):
+            is_blank.append([_is_blank(image) for _, image in pair])
+            if not any(is_blank[-1]):
+                total = total + np.stack([image for _, image in pair])
+        count = len(is_blank) - len(self._blank_frames(files, is_blank))
+        if count > 1:
+            self._warn(f"{count} images of each bin were averaged")
+        return (total / count).astype(np.float32)
+
+    def _counted(self, files: FileSet, blank: set[int], masked: NDArray[np.bool_]) -> Iterator[StoredImage]:
+        for number, pair in enumerate(self._pairs(files)):
+            if number not in blank:
+                frame = np.stack([image for _, image in pair])
+                frame[:, masked] = 0
+                yield frame
+
+    def _blank_frames(self, files: FileSet, is_blank: list[list[bool]]) -> set[int]:
+        """A writer that stopped early leaves images of zeros, which would dilute the mean."""
+        blank = [number for number, bins in enumerate(is_blank) if any(bins)]
+        if len(blank) == len(is_blank):
+            raise InputError(
+                f"{files.name}: every frame has an empty image; they may never have been written"
+            )
+        if blank:
+            self._warn(
+                f"{files.name}: {len(blank)} of {len(is_blank)} frames are empty or were never written, "
+                f"and are left out (the first is frame {blank[0]}, counted from 0)"
+            )
+        return set(blank)
+
+    def _pairs(self, files: FileSet) -> Iterator[tuple[Named, Named]]:
+        """The low and the high bin's image of each frame."""
+        firsts = self._images(files.both or files.low, files)
+        seconds = firsts if files.both else self._images(files.high, files)
+        is_swapped = bool(files.both) and self.bin_order == "high-first"
+        for first, second in zip_longest(firsts, seconds):
+            if first is None or second is None:
+                raise InputError(f"{files.name}: the two bins do not have the same number of images")
+            if first[1].shape != second[1].shape:
+                sizes = " against ".join(describe_shape(image.shape) for _, image in (first, second))
+                raise InputError(f"{files.name}: the bins differ in size, {sizes}")
+            yield (second, first) if is_swapped else (first, second)
+
+    def _images(self, sources: Sequence[Source], files: FileSet) -> Iterator[Named]:
+        """Each image in turn. Those in the detector's own order, 1024 × 402, are transposed."""
+        gaps = series.gaps(sources)
+        missing_before = {gap.place: len(gap.missing) for gap in gaps}
+        gap_text = f"{sources[0].path}: its series has a gap: no file has number {series.describe_gaps(gaps)}"
+        shape = None
+        count = 0
+        in_last_file = 0
+        for place, source in enumerate(sources):
+            if place in missing_before:
+                if files.both and (count % 2 or missing_before[place] * in_last_file % 2):
+                    raise InputError(
+                        f"{gap_text}, so the bins would be paired wrongly; "
+                        "leave out the other bin of those frames"
+                    )
+                self._warn(gap_text)
+            with self._open(source, files) as stacks:
+                in_last_file = sum(stack.count for stack in stacks)
+                count += in_last_file
+                if count > MAX_IMAGES:
+                    raise InputError(f"{source.path}: more than the limit of {MAX_IMAGES} images")
+                for stack in stacks:
+                    for stored in stack.images(two_colour=bool(files.both)):
+                        image = stored.T if stored.shape == pixirad.RAW_SHAPE else stored
+                        shape = shape or image.shape
+                        _check_size(stack.name, image, shape)
+                        yield stack.name, image
+
+    @contextmanager
+    def _open(self, source: Source, files: FileSet) -> Iterator[list[Stack]]:
+        path = source.path
+        try:
+            with path.open("rb") as file:
+                mark = file.read(4)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        if mark not in _TIFF_MARKS and h5py.is_hdf5(path):
+            dataset = source.dataset or self.dataset
+            with open_images(path, dataset, flats=files.flats, two_colour=bool(files.both)) as stack:
+                yield [stack]
+        elif source.dataset:
+            raise InputError(f"{path}: is no HDF5 file, so it has no dataset {source.dataset}")
+        elif mark in _TIFF_MARKS:
+            from px3ctl.storage.images.tiff import open_tiff
+
+            with open_tiff(path) as stacks:
+                yield stacks
+        elif path.suffix.lower() in _NOT_RAW:
+            raise InputError(f"{path}: is neither TIFF nor HDF5; it is empty, damaged or of another format")
+        else:
+            if files.both and self.bin_order is None:
+                self._warn(
+                    "raw files are taken to hold the low bin first, but the detector sends the high bin "
+                    "first; the wrong order reverses the sign of KES, so state it with --bin-order"
                 )
-            if count > MAX_IMAGES:
-                raise InputError(f"{path}: more than the limit of {MAX_IMAGES} images")
-            yield image
+            yield [raw_stack(path, self.raw)]
+
+    def _warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
 
 
-def _read(path: Path, raw: RawFormat, two_colour: bool) -> Iterator[StoredImage]:
-    try:
-        with path.open("rb") as file:
-            mark = file.read(4)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if mark in _TIFF_MARKS:
-        return _tiff(path, two_colour)
-    if mark == _HDF5_MARK:
-        return _hdf5(path, two_colour)
-    if path.suffix.lower() in (".tif", ".tiff", ".h5", ".hdf5", ".hdf", ".nxs", ".png", ".jpg", ".jpeg"):
+def _check_size(name: str, image: StoredImage, shape: tuple[int, ...]) -> None:
+    if image.shape != shape:
         raise InputError(
-            f"{path}: its content is neither TIFF nor HDF5; it is empty, damaged or of another format"
+            f"{name}: has images of {describe_shape(image.shape)} pixels, "
+            f"but those before it have {describe_shape(shape)}"
         )
-    return _raw(path, raw)
 
 
-def _check(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], two_colour: bool) -> None:
-    if dtype.kind not in "uif" or not 2 <= len(shape) <= 4 or not all(shape) or min(shape[-2:]) < 2:
-        raise InputError(f"{path}: holds {dtype} data of shape {shape}, not images")
-    if math.prod(shape[-2:]) > MAX_PIXELS or math.prod(shape[:-2]) > MAX_IMAGES:
-        raise InputError(
-            f"{path}: shape {shape} exceeds the limit of {MAX_IMAGES} images of {MAX_PIXELS} pixels"
-        )
-    if len(shape) == 4 and shape[1] != (2 if two_colour else 1):
-        remedy = "give it with --frames or --flats" if shape[1] == 2 else "one or two are needed"
-        raise InputError(f"{path}: has {shape[1]} bins in each frame; {remedy}")
+def _is_blank(image: StoredImage) -> bool:
+    return not image.any() or (image.dtype.kind == "f" and bool(np.isnan(image).all()))
 
 
-def _tiff(path: Path, two_colour: bool) -> Iterator[StoredImage]:
-    import tifffile
-
-    damage: list[str] = []
-
-    def notice(record: logging.LogRecord) -> bool:
-        # tifffile logs a broken page chain and carries on with fewer pages.
-        if record.levelno >= logging.ERROR or re.search("invalid page offset|corrupt", record.getMessage()):
-            damage.append(record.getMessage())
+def _masked_pixels(name: str, image: StoredImage) -> NDArray[np.bool_] | bool:
+    """Those marked as having no count: negative, not a number, or the largest 32-bit number."""
+    if _is_blank(image) or (image.dtype.kind == "u" and image.dtype.itemsize <= 2):
         return False
-
-    tifffile.logger().addFilter(notice)
-    try:
-        with tifffile.TiffFile(path) as file:
-            all_series = file.series
-            if damage or not all_series:
-                raise ValueError(damage[0] if damage else "it has no pages")
-            for series in all_series:
-                if series.axes.endswith("S") or series.keyframe.photometric == tifffile.PHOTOMETRIC.PALETTE:
-                    raise InputError(f"{path}: is a colour picture, not counts or attenuation")
-                shape, channel = list(series.shape), series.axes.find("C")
-                if channel >= 0:  # the bins, wherever the file has them, go next to the image
-                    bins = shape.pop(channel)
-                    shape = [math.prod(shape[:-2]), bins, *shape[-2:]]
-                _check(path, tuple(shape), series.dtype, two_colour)
-                stack = series.asarray(out="memmap" if series.nbytes > 2**28 else None)
-                stack = np.moveaxis(stack, channel, -3) if channel >= 0 else stack
-                yield from (stack[index] for index in np.ndindex(stack.shape[:-2]))
-    except InputError:
-        raise
-    except Exception as error:  # tifffile and its codecs raise many kinds
-        raise InputError(f"{path}: damaged or unsupported TIFF: {error}") from None
-    finally:
-        tifffile.logger().removeFilter(notice)
-
-
-def _hdf5(path: Path, two_colour: bool) -> Iterator[StoredImage]:
-    with open_hdf5(path) as file:
-        if file.attrs.get("format") == layout.FORMAT:
-            raise InputError(f"{path}: is a px3ctl run file; give it as the argument of `analyze`")
-        data = next((file[name] for name in _AREADETECTOR_PATHS if name in file), None)
-        if data is None or not hasattr(data, "dtype"):
-            raise InputError(f"{path}: has no dataset {' or '.join(_AREADETECTOR_PATHS)}")
-        _check(path, data.shape or (), data.dtype, two_colour)
-        for index in np.ndindex(data.shape[:-2]):
-            yield data[index]
-
-
-def _raw(path: Path, raw: RawFormat) -> Iterator[StoredImage]:
-    size, pixels = path.stat().st_size, math.prod(raw.shape)
-    headers = (0, pixirad.RAW_HEADER_BYTES) if raw.header_bytes is None else (raw.header_bytes,)
-    # (bytes before the first image, bytes before each later one)
-    layouts = [(header, each) for header in headers for each in dict.fromkeys((header, 0))]
-    fitting = [(h, each) for h, each in layouts if size > h and (size - h + each) % (2 * pixels + each) == 0]
-    if not fitting:
+    masked: NDArray[np.bool_] = ~((image >= 0) & (image < np.float64(2**32 - 1)))
+    marks = np.unique(image[masked & np.isfinite(image)])
+    if marks.size > _MASK_VALUES or (marks % 1).any() or masked.mean() > 0.5:
         raise InputError(
-            f"{path}: {size} bytes is no whole number of raw {raw.shape[0]} "
-            f"× {raw.shape[1]} 16-bit images with a "
-            f"header of {' or '.join(map(str, headers))} bytes; set --raw-shape and --raw-header"
+            f"{name}: has negative or missing values that are no mask, so it holds no counts; "
+            "for attenuation images add --linear"
         )
-    if len({header for header, _ in fitting}) > 1:
-        raise InputError(f"{path}: its size fits raw images with and without a header; set --raw-header")
-    header, each = fitting[0]
-    count = (size - header + each) // (2 * pixels + each)
-    _check(path, (count, *raw.shape), np.dtype("<u2"), True)
-    for index in range(count):
-        yield np.fromfile(path, "<u2", pixels, offset=header + index * (2 * pixels + each)).reshape(raw.shape)
-
-
-def mean_attenuation(
-    low: Sequence[Path], high: Sequence[Path], both: Sequence[Path], raw: RawFormat
-) -> NDArray[np.float32]:
-    total, count = np.zeros(1), 0
-    for frame in read_frames(low, high, both, raw):
-        total, count = total + frame, count + 1
-    if count > 1:
-        log.warning("%d images of each bin were averaged", count)
-    return (total / count).astype(np.float32)
-
-
-def read_frames(
-    low: Sequence[Path], high: Sequence[Path], both: Sequence[Path], raw: RawFormat
-) -> Iterator[StoredImage]:
-    """Frames (bin, row, column) from one set of files per bin, or from files that alternate the bins."""
-    names = ", ".join(map(str, [*both[:1], *low[:1], *high[:1]]))
-    first = read_images(both or low, raw, two_colour=bool(both))
-    second = first if both else read_images(high, raw, two_colour=False)
-    while True:
-        a, b = next(first, None), next(second, None)
-        if a is None and b is None:
-            return
-        if a is None or b is None:
-            raise InputError(f"{names}: the two bins do not have the same number of images")
-        if a.shape != b.shape:
-            raise InputError(f"{names}: the bins differ in size, {a.shape} against {b.shape}")
-        yield np.stack([a, b])
+    return masked

@@ -17,7 +17,34 @@ _HOT_COUNTS_PER_S = (500, 5000)
 
 
 def read_gain_map(path: Path, spec: DetectorSpec) -> Floats:
-    """Relative responses from a .crrm, .crrmnp or .crrmnps correction map; 0 for dead pixels."""
+    """Relative responses from a correction map, the vendor's or a TIFF of it; 0 for dead pixels."""
+    is_tiff = path.suffix.lower() in (".tif", ".tiff")
+    correction = _tiff_map(path, spec) if is_tiff else _vendor_map(path, spec)
+    if np.mean((correction > 0.3) & (correction < 3)) < 0.8:
+        raise InputError(
+            f"{path}: its values are not near 1; a correction map holds factors, as 32-bit floats"
+        )
+    gain: Floats = np.divide(1, correction, out=np.zeros_like(correction), where=correction > 1e-3)
+    return gain
+
+
+def _tiff_map(path: Path, spec: DetectorSpec) -> Floats:
+    from px3ctl.storage.images.tiff import open_tiff
+
+    with open_tiff(path) as stacks:
+        if (count := sum(stack.count for stack in stacks)) != 1:
+            raise InputError(f"{path}: has {count} images, but a correction map is one")
+        (image,) = stacks[0].images(two_colour=False)
+    if image.shape not in ((spec.rows, spec.columns), (spec.columns, spec.rows)):
+        raise InputError(
+            f"{path}: has {image.shape[0]} × {image.shape[1]} pixels, "
+            f"but the detector has {spec.rows} × {spec.columns}"
+        )
+    return (image if image.shape[0] == spec.rows else image.T).astype(float, order="C")
+
+
+def _vendor_map(path: Path, spec: DetectorSpec) -> Floats:
+    """A .crrm, .crrmnp or .crrmnps file."""
     data = read_bytes(path, 2**28)
     if len(data) != 4 * spec.rows * spec.columns:
         raise InputError(
@@ -25,11 +52,7 @@ def read_gain_map(path: Path, spec: DetectorSpec) -> Floats:
             f"float32 values has {4 * spec.rows * spec.columns}"
         )
     with np.errstate(invalid="ignore"):
-        correction = np.frombuffer(data, "<f4").reshape(spec.columns, spec.rows).T.astype(float, order="C")
-    if np.mean((correction > 0.3) & (correction < 3)) < 0.8:
-        raise InputError(f"{path}: its values are not near 1; a correction map is little-endian float32")
-    gain: Floats = np.divide(1, correction, out=np.zeros_like(correction), where=correction > 1e-3)
-    return gain
+        return np.frombuffer(data, "<f4").reshape(spec.columns, spec.rows).T.astype(float, order="C")
 
 
 class Pixels:

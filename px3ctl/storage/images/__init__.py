@@ -1,0 +1,1 @@
+"""Readers of other programs' image files, one for each format."""
