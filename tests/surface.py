@@ -73,6 +73,7 @@ def keys(prefix, annotation, seen):
     """A table that is used in several places is listed in the first."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel) and annotation not in seen:
         seen.add(annotation)
+        yield from (f"{prefix}.{name}" for name in getattr(annotation, "input_keys", ()))
         for name, field in annotation.model_fields.items():
             yield f"{prefix}.{name}"
             yield from keys(f"{prefix}.{name}", field.annotation, seen)

@@ -64,7 +64,7 @@ def test_unquoted_formulas_are_mended_aloud(tmp_path, caplog):
         ("KI = 0.30", "CuSO4.5H2O = 0.30", "needs quotes"),
         ("KI = 0.30", "KI = nan", "finite|greater"),
         ("current_ua = 14", "current_ua = true", "must be a number"),
-        ("current_ua = 14", "current_ua = 14.5", "integer"),
+        ("current_ua = 14", "current_ua = 14.5", "whole number"),
         ("current_ua = 14", "current_ua = 900", "outside the tube's"),
         ("current_ua = 14", "current_ua = 400\nfocus = 'small'", "power limit of 10 W"),
         ("[50]", "[20]", "outside the instrument's 40 to 150 kV"),
@@ -79,7 +79,7 @@ def test_unquoted_formulas_are_mended_aloud(tmp_path, caplog):
         ("exposure_s = 1.0", "exposure_s = 1.0\ncount_level = 100", "keep one"),
         ("exposure_s = 1.0", "model = 'paper'\nexposure_s = 0.01", "Gamma < 1"),
         ("exposure_s = 1.0", "modalities = ['KSE']", "not one of"),
-        ("flat_frames = 50", "flat_frames = 10000000", "less than or equal to 100000"),
+        ("flat_frames = 50", "flat_frames = 10000000", "at most 100000"),
         (
             "[acquisition]",
             "[analysis.regions]\nbarium = '0:9,0:9'\niodine = '0:900,9:20'\n[acquisition]",

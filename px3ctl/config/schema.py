@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import difflib
 import re
 import typing
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -26,6 +28,8 @@ class Section(BaseModel):
     """A table of a file. Unknown keys are errors."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+    input_keys: ClassVar[tuple[str, ...]] = ()
+    """Keys that a file may have, but that a validator turns into others."""
 
 
 def as_number(value: Any) -> Any:
@@ -54,6 +58,33 @@ def _printable(text: str) -> str:
 Name = Annotated[str, Field(min_length=1, max_length=200), AfterValidator(_printable)]
 
 SectionT = TypeVar("SectionT", bound=BaseModel)
+Location = tuple[int | str, ...]
+
+_REQUIREMENTS = {
+    "greater_than": "must be greater than {gt}",
+    "greater_than_equal": "must be at least {ge}",
+    "less_than": "must be less than {lt}",
+    "less_than_equal": "must be at most {le}",
+    "multiple_of": "must be a multiple of {multiple_of}",
+    "finite_number": "must be a finite number",
+    "literal_error": "must be {expected}",
+    "enum": "must be {expected}",
+    "too_long": "may have at most {max_length} entries",
+    "too_short": "needs at least {min_length} entries",
+    "string_too_long": "may have at most {max_length} characters",
+    "string_too_short": "must not be empty",
+    "string_pattern_mismatch": "does not have the form that this key needs",
+    "int_parsing_size": "is too large",
+}
+_TYPES = {
+    **dict.fromkeys(["model", "dict", "mapping", "dataclass"], "must be a table"),
+    **dict.fromkeys(["tuple", "list", "set", "frozen", "iterable"], "must be a list in square brackets"),
+    "int": "must be a whole number",
+    "float": "must be a number",
+    "bool": "must be true or false",
+    "string": "must be text in quotes",
+    "path": "must be a file name in quotes",
+}
 
 
 def validate(model: type[SectionT], data: Any, origin: str, folder: Path = Path()) -> SectionT:
@@ -64,21 +95,75 @@ def validate(model: type[SectionT], data: Any, origin: str, folder: Path = Path(
     try:
         return model.model_validate(data, context={"folder": folder})
     except ValidationError as failure:
-        # A misspelt key also shows as a missing one; the misspelling is the cause.
-        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
-        location, given = error["loc"], error["input"]
-        if error["type"] == "extra_forbidden":
-            cause = "unknown key" + _suggest_key(model, location)
-        elif error["type"] == "missing":
-            cause = "is required"
-        elif error["type"] == "value_error":
-            cause = error["msg"].removeprefix("Value error, ")
-        elif error["type"] in ("model_type", "dict_type"):
-            cause = f"must be a table, not {given!r:.60}"
-        else:
-            cause = f"{error['msg'].replace('Input should', 'must')} (found {given!r:.60})"
+        location, cause = _first_fault(model, failure)
         field = ".".join(str(part) for part in location if part != "[key]")
         raise InputError(": ".join(filter(None, [origin, field, cause]))) from None
+
+
+class _Fault(ValueError):
+    """A fault that a table's validator found in one of its keys."""
+
+    def __init__(self, location: Location, cause: str) -> None:
+        super().__init__(cause)
+        self.location = location
+
+
+@contextmanager
+def inside(*keys: str) -> Iterator[None]:
+    """In a table's validator, blame a ValueError on this key of the table."""
+    try:
+        yield
+    except ValueError as error:
+        raise _Fault((*keys, *getattr(error, "location", ())), str(error)) from None
+
+
+def validate_part(model: type[SectionT], data: dict[str, Any]) -> SectionT:
+    """In a table's validator, check those of its keys that `model` has, ahead of the others."""
+    try:
+        return model.model_validate({key: data[key] for key in model.model_fields if key in data})
+    except ValidationError as failure:
+        location, cause = _first_fault(model, failure)
+        near = difflib.get_close_matches(str(location[0]), data.keys() - model.model_fields.keys(), 1)
+        if cause == "is required" and near:
+            raise _Fault((near[0],), f"unknown key; did you mean {location[0]!r}?") from None
+        raise _Fault(location, cause) from None
+
+
+def _first_fault(model: type[BaseModel], failure: ValidationError) -> tuple[Location, str]:
+    # A misspelt key also shows as a missing one; the misspelling is the cause.
+    error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    location = error["loc"]
+    if error["type"] == "extra_forbidden":
+        return location, "unknown key" + _suggest_key(model, location)
+    if error["type"] == "value_error":
+        raised = error["ctx"]["error"]
+        return (*location, *getattr(raised, "location", ())), str(raised)
+    if error["type"] == "missing" and location and isinstance(location[-1], int):
+        return location[:-1], f"has too few entries (found {_shown(error['input'])})"
+    if error["type"] == "missing":
+        return location, "is required"
+    return location, f"{_requirement(error['type'], error.get('ctx', {}))} (found {_shown(error['input'])})"
+
+
+def _requirement(kind: str, limits: dict[str, Any]) -> str:
+    """In our own words, since pydantic's speak of Python's types."""
+    shown = {name: f"{value:.10g}" if isinstance(value, float) else value for name, value in limits.items()}
+    if kind in _REQUIREMENTS:
+        return _REQUIREMENTS[kind].format(**shown).replace(" 1 entries", " one entry")
+    return _TYPES.get(kind.partition("_")[0], "is not valid here")
+
+
+def _shown(value: Any) -> str:
+    """A value as a TOML file has it."""
+    if isinstance(value, dict):
+        return "a table"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_shown, value[:4]))}{', …' if value[4:] else ''}]"
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, str):
+        return repr(value if len(value) <= 60 else value[:60] + "…")
+    return "nothing" if value is None else f"{value!s:.60}"
 
 
 def resolve(name: str, info: ValidationInfo) -> Path:
@@ -107,8 +192,9 @@ def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _sections(argument)
 
 
-def _suggest_key(model: type[BaseModel], location: tuple[int | str, ...]) -> str:
-    key, table = str(location[-1]), model
+def _suggest_key(model: type[BaseModel], location: Location) -> str:
+    key = str(location[-1])
+    table = model
     for part in location[:-1]:
         if part in table.model_fields:
             table = next(_sections(table.model_fields[str(part)].annotation), table)
@@ -117,9 +203,6 @@ def _suggest_key(model: type[BaseModel], location: tuple[int | str, ...]) -> str
         for name, field in model.model_fields.items()
         if any(key in section.model_fields for section in _sections(field.annotation))
     ]
-    elsewhere = (
-        f"; it belongs under {' or '.join(homes)}"
-        if homes
-        else f"; known here: {', '.join(table.model_fields)}"
-    )
-    return suggest(key, table.model_fields) or elsewhere
+    known = [*table.model_fields, *getattr(table, "input_keys", ())]
+    elsewhere = f"; it belongs under {' or '.join(homes)}" if homes else f"; known here: {', '.join(known)}"
+    return suggest(key, known) or elsewhere

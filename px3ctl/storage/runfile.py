@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from px3ctl.config import version1
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.schema import validate
@@ -75,12 +76,12 @@ class RunFile:
 
     @cached_property
     def experiment(self) -> Experiment | None:
-        data = json.loads(self._text("px3ctl/experiment"))
+        data = self._described("px3ctl/experiment")
         return validate(Experiment, data, str(self.file)) if data else None
 
     @cached_property
     def instrument(self) -> InstrumentConfig | None:
-        data = json.loads(self._text("px3ctl/instrument"))
+        data = self._described("px3ctl/instrument")
         return validate(InstrumentConfig, data, str(self.file)) if data else None
 
     @cached_property
@@ -111,7 +112,7 @@ class RunFile:
     @property
     def summary(self) -> dict[str, Any]:
         """The results, as the command's --json prints them; empty unless the state is complete."""
-        return dict(json.loads(self._text("results/summary"))) if self.state == "complete" else {}
+        return dict(self._described("results/summary")) if self.state == "complete" else {}
 
     @property
     def plan(self) -> Plan | None:
@@ -170,6 +171,11 @@ class RunFile:
         with open_unshared(self.file) as file:
             for slot in slots:
                 yield file[layout.DATA][slot]
+
+    def _described(self, name: str) -> Any:
+        """Stored JSON that may name substances."""
+        data = json.loads(self._text(name))
+        return version1.upgraded(data) if self.format_version == 1 else data
 
     def _text(self, name: str) -> str:
         with open_unshared(self.file) as file:
