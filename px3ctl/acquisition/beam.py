@@ -30,6 +30,13 @@ _PATIENCE_S = 0.1
 Result = TypeVar("Result")
 
 
+class SwitchedOff(BeamError):
+    """Somebody switched the beam off through px3ctl while it was needed."""
+
+    def __init__(self) -> None:
+        super().__init__("the beam was switched off")
+
+
 class State(enum.Enum):
     OFF = "off"
     HELD = "requested, but dark for now"
@@ -279,7 +286,7 @@ class Beam:
         except DeviceError as fault:
             if self._state is State.OFF:
                 refuse_if_terminated()
-                raise BeamError("the beam was switched off") from fault
+                raise SwitchedOff from fault
             self._trip(fault, reported=True)
             self.end_quietly(fault)
             raise
@@ -292,5 +299,5 @@ class Beam:
             self._fault_is_reported = True
             return BeamError(f"{self._fault}; the beam stays off until it is requested anew")
         if self._in_block:
-            return BeamError("the beam was switched off")
+            return SwitchedOff()
         return BeamError("the beam is off; do this inside `with session.beam():`")

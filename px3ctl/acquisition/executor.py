@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Protocol
 
-from px3ctl.acquisition.beam import State
+from px3ctl.acquisition.beam import State, SwitchedOff
 from px3ctl.acquisition.controls import Controls
 from px3ctl.acquisition.steps import Booking, Shot, Step
 from px3ctl.acquisition.viewers import Viewers
@@ -64,9 +64,11 @@ class Executor:
                     if not keeper.holds(booking):
                         self._approach(booking.step, start_s)
                         self._record(booking, keeper)
-        except BaseException:
+        except BaseException as error:
             with suppress(StorageError):  # the first error is the one to tell
                 keeper.commit()
+            if isinstance(error, SwitchedOff):  # perhaps so as not to wait for a cancellation
+                self.controls.monitor.check()
             raise
 
     def take(self, kind: str, count: int, sink: Sink, *, task: str | None = None, number: int = -1) -> None:
@@ -122,7 +124,7 @@ class Executor:
             raise Overflow(
                 f"counter overflow: a test exposure gives about {level:.0f} counts in "
                 f"{wanted.exposure_s:g} s, and the counters wrap at {depth}; scale exposure_s, current_ua or "
-                f"count_level by {0.6 * depth / level:.2g}, or calibrate the flux, and start in a new folder"
+                f"count_level by {0.6 * depth / level:.2g}, or calibrate the flux"
             )
 
     def _approach(self, step: Step, start_s: float) -> None:

@@ -67,7 +67,21 @@ def optimize(
     progress: Callable[[Progress], None] | None = None,
     cancel: threading.Event | None = None,
 ) -> Optimum:
-    """Find the settings with the best CNR. With `out`, also write optimize.html there."""
+    """Find the settings with the best CNR. No device is touched.
+
+    Args:
+        experiment: A file name, a dictionary with the file's keys, or an `Experiment`.
+        instrument: A file name, a dictionary, or `"sim"`. Only its limits and calibration are used.
+        out: A folder for optimize.html. No file in it is replaced.
+        progress: Is called with each `Progress`.
+        cancel: A `threading.Event` that stops the search.
+
+    Returns:
+        The `Optimum`.
+
+    Raises:
+        InputError: A file is wrong, or no settings within the limits give a CNR.
+    """
     loaded, config, monitor = (
         load_experiment(experiment),
         load_instrument(instrument),
@@ -92,9 +106,22 @@ def sweep(
     progress: Callable[[Progress], None] | None = None,
     cancel: threading.Event | None = None,
 ) -> Sweep:
-    """Optimise at each value of MATERIAL.COMPONENT (g/cm³) or MATERIAL.thickness_mm.
+    """Optimise at each value of a density or a thickness. No device is touched.
 
-    With `out`, also write sweep.html and sweep.csv there.
+    Args:
+        experiment: A file name, a dictionary with the file's keys, or an `Experiment`.
+        vary: `"MATERIAL.COMPONENT"`, in g/cm³, or `"MATERIAL.thickness_mm"`.
+        values: The values that it takes.
+        instrument: A file name, a dictionary, or `"sim"`. Only its limits and calibration are used.
+        out: A folder for sweep.html and sweep.csv. No file in it is replaced.
+        progress: Is called with each `Progress`.
+        cancel: A `threading.Event` that stops the search.
+
+    Returns:
+        The `Sweep`.
+
+    Raises:
+        InputError: A file is wrong, or no settings within the limits give a CNR.
     """
     loaded, config, monitor = (
         load_experiment(experiment),

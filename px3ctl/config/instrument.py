@@ -220,9 +220,14 @@ InstrumentLike = InstrumentConfig | str | Path | dict[str, Any]
 def load_instrument(
     source: InstrumentLike = "sim", *, calibration: str | Path | None = None
 ) -> InstrumentConfig:
-    """An instrument from a file, a dictionary with the same keys, or a name: `sim`, `sim-wire`, `sim-box`.
+    """Read and check an instrument's description. No device is touched.
 
-    `calibration` names a calibration file to use in place of the instrument's own.
+    Args:
+        source: A file name, a dictionary with the file's keys, or `"sim"`, `"sim-wire"` or `"sim-box"`.
+        calibration: A calibration file to use in place of the instrument's own.
+
+    Raises:
+        InputError: It is wrong. The message names the file, the field and the cause.
     """
     origin = Path("instrument")
     if isinstance(source, InstrumentConfig):

@@ -103,7 +103,7 @@ def test_every_setting_of_a_sequence_is_tested_for_overflow_first(tmp_path):
     with pytest.raises(px3ctl.FrameError, match="overflow") as failure:
         record(tmp_path, steps)
     assert set(letters(px3ctl.open_run(tmp_path / "sequence.h5"))) == {"T"}
-    assert failure.value.__notes__ == ["X-rays are off."]
+    assert failure.value.__notes__ == ["X-rays are off.", "With other settings, start in a new folder."]
 
 
 def test_a_generator_chooses_steps_from_the_frames_so_far(tmp_path):
