@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any, Self
 
 from pydantic import model_validator
@@ -13,6 +13,7 @@ from pydantic import model_validator
 from px3ctl.config.schema import Number, Positive
 from px3ctl.errors import DeviceError, MotionError
 from px3ctl.hal import Check, Context, SampleStage
+from px3ctl.hal.stage import AXES
 from px3ctl_drivers.channels import Channels, EpicsOptions, RecordName
 
 _STATE = (
@@ -48,6 +49,9 @@ class MotorOptions(EpicsOptions):
     in_mm: Number
     out_mm: Number
     rotation: RecordName | None = None
+    vertical: RecordName | None = None
+    centring_x: RecordName | None = None
+    centring_y: RecordName | None = None
     tolerance_mm: Positive = 0.01
     tolerance_deg: Positive = 0.02
     stall_s: Positive = 5.0
@@ -57,8 +61,9 @@ class MotorOptions(EpicsOptions):
     def _check(self) -> Self:
         if abs(self.in_mm - self.out_mm) <= 2 * self.tolerance_mm:
             raise ValueError("in_mm and out_mm must differ by more than twice tolerance_mm")
-        if self.rotation == self.translation:
-            raise ValueError("rotation and translation must be different records")
+        records = [getattr(self, name) for name in ("translation", "rotation", *AXES) if getattr(self, name)]
+        if len(set(records)) < len(records):
+            raise ValueError("the motors must be different records")
         return self
 
 
@@ -209,28 +214,43 @@ class MotorStage(SampleStage):
         self._rotation = (
             Axis(options.rotation, _ANGLES, options.tolerance_deg, options) if options.rotation else None
         )
+        self._further = {
+            name: Axis(record, _LENGTHS, options.tolerance_mm, options)
+            for name in AXES
+            if (record := getattr(options, name))
+        }
+        self._motors = [axis for axis in (self._translation, self._rotation, *self._further.values()) if axis]
 
     def connect(self) -> None:
-        self._translation.channels.open(*([self._rotation.channels] if self._rotation else []))
-        for axis in filter(None, (self._translation, self._rotation)):
+        first, *others = (axis.channels for axis in self._motors)
+        first.open(*others)
+        for axis in self._motors:
             axis.warn_without_unit()
 
     def close(self) -> None:
-        for axis in filter(None, (self._translation, self._rotation)):
+        for axis in self._motors:
             axis.channels.close()
 
     def stop(self) -> None:
-        try:
-            self._translation.stop()
-        finally:
-            if self._rotation is not None:
-                self._rotation.stop()
+        with ExitStack() as stops:  # each is tried, whichever fails
+            for axis in self._motors:
+                stops.callback(axis.stop)
 
     def diagnose(self) -> list[Check]:
         checks = [self._translation.check("translation", self._options.in_mm, self._options.out_mm)]
         if self._rotation is not None:
             checks.append(self._rotation.check("rotation"))
-        return checks
+        return checks + [axis.check(name) for name, axis in self._further.items()]
+
+    @property
+    def axes(self) -> dict[str, tuple[float, float]]:
+        return {name: axis.limits() for name, axis in self._further.items()}
+
+    def position_mm(self, axis: str) -> float:
+        return self._further[axis].position()[0]
+
+    def _move_axis(self, axis: str, position_mm: float) -> None:
+        self._further[axis].move(position_mm)
 
     def sample_in(self) -> bool | None:
         position, still = self._translation.position()

@@ -6,12 +6,12 @@ import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
 from px3ctl.config.sample import MATRIX, Sample
-from px3ctl.config.schema import Count, Number, Positive, Section, Whole, one_of, validate
+from px3ctl.config.schema import Count, Name, Number, Positive, Section, Whole, as_list, one_of, validate
 from px3ctl.config.search import Kilovolts, Pinned, Search, Thresholds
 from px3ctl.errors import InputError
 from px3ctl.inputs.text import read_text
@@ -101,9 +101,18 @@ class CalibrationOptions(Section):
     frames: Annotated[Whole, Field(ge=3, le=1000)] = 4
 
 
+def _plain_text(text: str) -> str:
+    if re.search(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]", text):
+        raise ValueError("holds a control character")
+    return text
+
+
 class Experiment(Section):
     """An experiment file."""
 
+    operator: Annotated[str, Field(max_length=200), AfterValidator(_plain_text)] = ""
+    notes: Annotated[str, Field(max_length=20_000), AfterValidator(_plain_text)] = ""
+    tags: Annotated[tuple[Name, ...], Field(max_length=100), BeforeValidator(as_list)] = ()
     sample: Sample
     beam: Beam = Beam()
     search: Search = Search()
@@ -173,18 +182,19 @@ class Experiment(Section):
         geometry = config.geometry.model_copy(update={"source_object_mm": distance_mm})
         return config.model_copy(update={"geometry": geometry})
 
-    def replace(self, **tables: dict[str, Any] | None) -> Experiment:
+    def replace(self, **tables: Any) -> Experiment:
         """A checked copy with some keys changed, as in `replace(search={"current_ua": 50})`."""
         data = self.model_dump()
         for name, keys in tables.items():
-            data[name] = None if keys is None else {**(data.get(name) or {}), **keys}
-        return _checked(data, self._origin, Path())
+            data[name] = {**(data.get(name) or {}), **keys} if isinstance(keys, dict) else keys
+        return checked_experiment(data, self._origin, Path())
 
 
 ExperimentLike = Experiment | str | Path | dict[str, Any]
 
 
-def _checked(data: dict[str, Any], origin: str, folder: Path) -> Experiment:
+def checked_experiment(data: dict[str, Any], origin: str, folder: Path) -> Experiment:
+    """`origin` names it in messages, and the files that it names are relative to `folder`."""
     experiment = validate(Experiment, data, origin, folder)
     experiment._origin = origin
     return experiment
@@ -202,6 +212,6 @@ def load_experiment(source: ExperimentLike) -> Experiment:
     if isinstance(source, Experiment):
         return source
     if isinstance(source, dict):
-        return _checked(source, "experiment", Path())
+        return checked_experiment(source, "experiment", Path())
     path = Path(source)
-    return _checked(parse_toml(read_text(path), path), str(path), path.parent)
+    return checked_experiment(parse_toml(read_text(path), path), str(path), path.parent)

@@ -14,10 +14,11 @@ from px3ctl.storage import layout
 from px3ctl.storage.output import to_json
 from px3ctl.storage.runfile import RunFile
 
-# None of these changes what the stored frames mean: regions apply afterwards, and the rest says how the
-# devices are reached, or which faults a simulator has.
+# None of these changes what the stored frames mean: regions apply afterwards, notes are for people, and the
+# rest says how the devices are reached, or which faults a simulator has.
 _FREE = re.compile(
-    r"experiment\.analysis\.region|instrument\.(name|\w+\.options|simulator\.(wire|interlock_open|needs_warm_up))"
+    r"experiment\.(analysis\.region|operator|notes|tags)"
+    r"|instrument\.(name|\w+\.options|simulator\.(wire|interlock_open|needs_warm_up))"
 )
 # These driver options do: they mirror the image, or put the sample elsewhere.
 _FIXED = re.compile(r"instrument\.\w+\.options\.(flip_rows|flip_columns|in_mm)$")

@@ -14,7 +14,8 @@ import jinja2
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
-from px3ctl.report.text import Facts, Table
+from px3ctl.report.table import Table
+from px3ctl.report.text import Facts
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 from px3ctl.config.calibration import SHARES, Calibration, Estimate
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.plan import Optimum, Plan
 from px3ctl.planning.sweep import Sweep
+from px3ctl.report.table import Table
 from px3ctl.storage.output import describe_time
 from px3ctl.storage.runfile import RunFile, plan_from_dict
 
@@ -40,17 +40,6 @@ _BASES = {
     "fit": "the calibrated model",
     "measured": "the counts that the calibration measured",
 }
-
-
-@dataclass(frozen=True)
-class Table:
-    columns: list[str]
-    rows: list[list[str]]
-
-    def __str__(self) -> str:
-        lines = [self.columns, *self.rows]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def as_text(facts: Facts, *tables: Table) -> str:
@@ -260,6 +249,13 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
     """The headline of any run file."""
     summary = run.summary
     facts = [("Sample", run.title + (" (simulated)" if run.simulated else ""))]
+    if (experiment := run.experiment) is not None:
+        about = {
+            "Operator": experiment.operator,
+            "Tags": ", ".join(experiment.tags),
+            "Notes": experiment.notes,
+        }
+        facts += [(name, " ".join(words.split())) for name, words in about.items() if words]
     tables = []
     if not summary:
         good = int(run.table["good"].sum())

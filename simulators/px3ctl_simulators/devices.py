@@ -184,7 +184,7 @@ class SimulatedStage(SampleStage):
         return dict(_TRAVEL_MM)
 
     def position_mm(self, axis: str) -> float:
-        return float(getattr(self._scene, f"{axis}_mm", 0.0))
+        return float(getattr(self._scene, f"{axis}_mm"))
 
     def _move_axis(self, axis: str, position_mm: float) -> None:
         self.clock.sleep(abs(position_mm - self.position_mm(axis)) / _MOTOR_MM_S)

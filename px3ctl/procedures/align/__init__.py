@@ -1,0 +1,1 @@
+"""Looking at the sample and centring it. Nothing here is recorded."""
