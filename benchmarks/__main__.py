@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import local, search, wire
+from benchmarks import console, local, search, wire
 from benchmarks.common import print_table
 
 GROUPS = {
@@ -14,6 +14,9 @@ GROUPS = {
     "channel-access": wire.channel_access,
     "direct-driver": wire.direct_driver,
     "real-time": wire.real_time_run,
+    "live-view": console.live_view,
+    "watching": console.watching,
+    "list": console.listing,
     "length": local.length,
 }
 

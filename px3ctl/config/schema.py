@@ -20,6 +20,7 @@ from pydantic import (
     ValidationInfo,
 )
 
+from px3ctl.config.confinement import check_confined
 from px3ctl.errors import InputError, suggest
 from px3ctl.inputs.text import parse_number
 
@@ -169,7 +170,7 @@ def _shown(value: Any) -> str:
 def resolve(name: str, info: ValidationInfo) -> Path:
     """A file named inside the file being read."""
     folder: Path = (info.context or {}).get("folder", Path())
-    return folder / Path(name).expanduser()
+    return check_confined(folder / Path(name).expanduser())
 
 
 def one_of(options: Any) -> BeforeValidator:

@@ -28,6 +28,12 @@ log = logging.getLogger(__name__)
 MAX_FRAMES_IN_FILE = 1_000_000
 
 
+class Briefing(str):
+    """The text that an operator confirms, with the time that the procedure should take."""
+
+    duration_s: float
+
+
 def carry_out(kind: type[Procedure], job: Job) -> None:
     """Take what the job's file still lacks, and add the results."""
     refuse_if_terminated()
@@ -124,7 +130,9 @@ def _ask_consent(procedure: Procedure) -> None:
         f"{describe_time(cost.beam_time_s + cost.other_time_s)} in all; "
         f"{describe_size(cost.size)} to {job.file}"
     )
-    if job.confirm is not None and not job.confirm("\n".join(lines)):
+    briefing = Briefing("\n".join(lines))
+    briefing.duration_s = cost.beam_time_s + cost.other_time_s
+    if job.confirm is not None and not job.confirm(briefing):
         raise Cancelled("not confirmed; nothing was emitted")
 
 
@@ -201,7 +209,9 @@ def _telling_how_to_resume(procedure: Procedure) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        if not isinstance(error, Overflow) and procedure.can_resume:
+        if isinstance(error, Overflow):
+            error.add_note("With other settings, start in a new folder.")
+        elif procedure.can_resume:
             error.add_note(f"What was taken is kept in {job.file}; to go on, repeat this with --resume.")
         raise
 

@@ -1,0 +1,146 @@
+"""The latest frames, for the pages. Adding one is cheap; images are made only when a page asks."""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from px3ctl.acquisition.steps import Shot
+from px3ctl.config.experiment import Experiment
+from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.settings import Settings
+from px3ctl.imaging.average import Average, average
+from px3ctl.imaging.counter_errors import Counts
+from px3ctl.imaging.defects import Mask, find_defects, known_defects
+from px3ctl.procedures.align.view import Exposure, Meter, View
+
+MAX_AVERAGE = 64
+FLAT_FRAMES = 10
+_MAX_FLAT_SETS = 8
+
+
+class Conditions:
+    """What frames at one set of settings share. Its flats are fixed: more of them make a new one."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        config: InstrumentConfig,
+        settings: Settings,
+        flats: tuple[Counts, ...] = (),
+    ) -> None:
+        self.experiment = experiment
+        self.config = config
+        self.settings = settings
+        self.flats = flats
+
+    @cached_property
+    def flat(self) -> Average | None:
+        return average(self.flats) if self.flats else None
+
+    @cached_property
+    def mask(self) -> Mask:
+        known = known_defects(self.config.detector.frame_shape, self.config)
+        return known if self.flat is None else known | find_defects(self.flat)
+
+    @cached_property
+    def meter(self) -> Meter:
+        return Meter(self.experiment, self.config, self.settings)
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    number: int
+    shot: Shot
+    frames: tuple[Counts, ...]
+    total: NDArray[np.int32] | Counts
+    conditions: Conditions
+    lock: threading.Lock = field(default_factory=threading.Lock)
+    """Held while it is worked on, so that several pages share the work."""
+
+    @cached_property
+    def view(self) -> View:
+        mean = self.total.astype(np.float32)
+        mean /= len(self.frames)
+        flat = self.conditions.flat
+        return self.conditions.meter.view(mean, flat.mean if flat else None, self.conditions.mask)
+
+    @cached_property
+    def cleaned_view(self) -> View:
+        """Without counter errors, as a run would measure it. Too slow for every image."""
+        flat = self.conditions.flat
+        flat_mean = flat.mean if flat else None
+        return self.conditions.meter.view(
+            average(self.frames, flat=flat_mean).mean, flat_mean, self.conditions.mask
+        )
+
+    @cached_property
+    def exposure(self) -> Exposure:
+        return self.conditions.meter.read(self.view)
+
+
+class Feed:
+    def __init__(self) -> None:
+        self.latest: Snapshot | None = None
+        self.averaged = 1
+        """The length of the running average."""
+        self._scene: tuple[Experiment, InstrumentConfig] | None = None
+        self._conditions: dict[Settings, Conditions] = {}
+        self._frames: deque[Counts] = deque()
+        self._number = 0
+        self._restart = True
+
+    def begin(self, experiment: Experiment, config: InstrumentConfig) -> None:
+        """An activity starts. Nothing that came before is mixed with its frames."""
+        self._scene = (experiment, config)
+        self._conditions = {}
+        self._restart = True
+
+    def restart_average(self) -> None:
+        self._restart = True
+
+    def has_flats(self, settings: Settings) -> bool:
+        return settings in self._conditions and bool(self._conditions[settings].flats)
+
+    def add(self, shot: Shot) -> None:
+        """From one thread at a time."""
+        if not shot.good or shot.kind in ("test", "dark") or self._scene is None:
+            return
+        latest = self.latest
+        goes_on = latest is not None and not self._restart and _same_view(latest.shot, shot)
+        self._restart = False
+        conditions = self._conditions_of(shot, *self._scene, goes_on=goes_on)
+        total: NDArray[np.int32] | Counts = shot.counts
+        if latest is not None and goes_on and self.averaged > 1:
+            total = np.add(latest.total, shot.counts, dtype=np.int32)
+            while len(self._frames) >= self.averaged:
+                total -= self._frames.popleft()
+        else:
+            self._frames.clear()
+        self._frames.append(shot.counts)
+        self._number += 1
+        self.latest = Snapshot(self._number, shot, tuple(self._frames), total, conditions)
+
+    def _conditions_of(
+        self, shot: Shot, experiment: Experiment, config: InstrumentConfig, *, goes_on: bool
+    ) -> Conditions:
+        conditions = self._conditions.get(shot.settings)
+        if shot.kind == "flat":
+            earlier = conditions.flats if conditions is not None and goes_on else ()
+            if len(earlier) < FLAT_FRAMES:
+                conditions = Conditions(experiment, config, shot.settings, (*earlier, shot.counts))
+        if conditions is None:
+            conditions = Conditions(experiment, config, shot.settings)
+        self._conditions[shot.settings] = conditions
+        if len(self._conditions) > _MAX_FLAT_SETS:
+            del self._conditions[next(iter(self._conditions))]
+        return conditions
+
+
+def _same_view(first: Shot, second: Shot) -> bool:
+    return (first.kind, first.step, first.settings) == (second.kind, second.step, second.settings)

@@ -1,0 +1,110 @@
+"""The live view: frames without end, and the page's orders between them."""
+
+from __future__ import annotations
+
+import queue
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from px3ctl.acquisition.monitor import Monitor
+from px3ctl.acquisition.session import Session
+from px3ctl.acquisition.steps import Shot
+from px3ctl.config.experiment import Experiment
+from px3ctl.config.settings import Settings
+from px3ctl.console.activity import Activity
+from px3ctl.console.feed import FLAT_FRAMES, Feed
+from px3ctl.console.station import Station
+from px3ctl.errors import Cancelled, LimitError
+from px3ctl.hal import VirtualClock
+from px3ctl.procedures.align.glance import briefing
+
+_BURST_S = 0.06
+"""Frames arrive burst by burst, so this is most of the delay."""
+_FLATS_S = 2.0
+_MIN_FLAT_FRAMES = 3
+
+
+class Live:
+    def __init__(
+        self, station: Station, feed: Feed, experiment: Experiment, settings: Settings, *, auto_flats: bool
+    ) -> None:
+        self.settings = settings
+        self._station = station
+        self._feed = feed
+        self._experiment = experiment
+        self._auto_flats = auto_flats
+        self._orders: queue.SimpleQueue[Callable[[Session], None]] = queue.SimpleQueue()
+
+    def order(self, action: Callable[[Session], None]) -> None:
+        """Have something done after the frame in progress, with the beam on."""
+        self._orders.put(action)
+
+    def change(self, settings: Settings) -> None:
+        self.order(lambda session: self._apply(session, settings))
+
+    def take_flats(self) -> None:
+        self.order(self._take_flats)
+
+    def run(self, session: Session, activity: Activity) -> None:
+        text = briefing("a live view", self._experiment, session.config, self.settings, None)
+        text += "\nX-rays stay on until you switch them off, close this page, or leave it idle."
+        if self._auto_flats:
+            text += "\nThe sample is moved out for flats, and then into the beam."
+        if not activity.confirm(text):
+            raise Cancelled("not confirmed; nothing was emitted")
+        self._feed.begin(self._experiment, session.config)
+        with session.executing(Monitor(cancel=activity.cancel)):
+            session.instrument.source.require_ready()
+            session.apply(self.settings)
+            if self._auto_flats:
+                session.move(into_beam=False)
+            with session.beam():
+                self._test(session)
+                if self._auto_flats:
+                    session.move(into_beam=True)
+                while True:
+                    self._obey(session)
+                    self._burst(session, activity)
+                    self._station.refresh()
+
+    def _obey(self, session: Session) -> None:
+        while not self._orders.empty():
+            try:
+                self._orders.get()(session)
+            except LimitError as refusal:  # nothing has changed, so the view goes on
+                self._station.tell(str(refusal), is_error=True)
+            self._feed.restart_average()
+            self._station.stage_readings()
+
+    def _burst(self, session: Session, activity: Activity) -> None:
+        period_s = session.settings.exposure_s + session.config.detector.readout_s
+        count = max(round(_BURST_S / period_s), 1)
+        end = time.monotonic() + count * period_s
+        session.stream(count, self._feed.add)
+        if isinstance(session.instrument.context.clock, VirtualClock):  # it would run as fast as it can
+            activity.cancel.wait(end - time.monotonic())
+
+    def _apply(self, session: Session, settings: Settings) -> None:
+        session.apply(settings)
+        self.settings = settings
+        self._test(session)
+
+    def _test(self, session: Session) -> None:
+        if self._auto_flats and not self._feed.has_flats(session.settings):
+            self._take_flats(session)
+        else:
+            session.check_overflow()
+
+    def _take_flats(self, session: Session) -> None:
+        def add(shot: Shot) -> None:
+            self._feed.add(replace(shot, kind="flat"))
+
+        was_in = session.instrument.stage.sample_in()
+        count = min(max(round(_FLATS_S / session.settings.exposure_s), _MIN_FLAT_FRAMES), FLAT_FRAMES)
+        session.move(into_beam=False)
+        session.check_overflow()
+        self._feed.restart_average()
+        session.stream(count, add)
+        if was_in:
+            session.move(into_beam=True)

@@ -1,0 +1,226 @@
+"""The instrument behind the console. One thread drives it, one activity at a time; beam-off needs no turn."""
+
+from __future__ import annotations
+
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from typing import Any
+
+from px3ctl.acquisition.beam import SwitchedOff
+from px3ctl.acquisition.session import Session
+from px3ctl.api.acquire import connect
+from px3ctl.config.experiment import Experiment
+from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.console.activity import Activity
+from px3ctl.errors import BusyError, Cancelled, CommunicationError, DeviceError, MotionError, Px3Error
+from px3ctl.hal import Device
+from px3ctl.procedures.operate import source
+
+log = logging.getLogger(__name__)
+
+_IDLE_READ_S = 0.5
+_BUSY_READ_S = 2.0
+_CONNECTING_S = 20.0
+
+Work = Callable[[Session, Activity], None]
+
+
+@dataclass(frozen=True)
+class Notice:
+    text: str = ""
+    is_error: bool = False
+    number: int = 0
+
+
+class Station:
+    def __init__(self, config: InstrumentConfig) -> None:
+        self.config = config
+        self.activity: Activity | None = None
+        self.session: Session | None = None
+        self.readings: dict[str, dict[str, object]] = {}
+        self.notice = Notice()
+        self._mounted: object = None
+        self._connection = ExitStack()
+        self._read = 0.0
+        self._starting = threading.Lock()
+        self._in_use = threading.Lock()  # held while another thread uses the stage, so that it stays open
+        self._orders: queue.Queue[tuple[Activity, Experiment | None, Work] | None] = queue.Queue()
+        self._thread = threading.Thread(target=self._run, name="px3ctl-station", daemon=True)
+        self._thread.start()
+
+    @property
+    def beam(self) -> str:
+        """`on`, `off`, or `unknown` where the source cannot be read."""
+        session = self.session
+        if session is None:
+            return "unknown"
+        if session.beam_is_on:
+            return "on"
+        if "error" in self.readings.get("source", {}):
+            return "unknown"
+        return "on" if self.activity is None and self.readings.get("source", {}).get("emitting") else "off"
+
+    def start(self, activity: Activity, experiment: Experiment | None, work: Work) -> None:
+        """`experiment` gives the sample's distance, and a simulator its sample. None keeps the last."""
+        with self._starting:
+            if self.activity is not None:
+                raise BusyError(f"the instrument is busy ({self.activity.kind}); end that first")
+            self.activity = activity
+        self._orders.put((activity, experiment, work))
+
+    def beam_off(self, reason: str) -> None:
+        """From any thread, and whatever else is going on."""
+        if (activity := self.activity) is not None and activity.kind != "move":
+            activity.end(reason)
+        deadline = time.monotonic() + _CONNECTING_S
+        while (session := self.session) is None:
+            try:
+                source.beam_off(self.config)
+            except BusyError:  # perhaps with this console's own attempt to connect
+                if self.activity is None or time.monotonic() > deadline:
+                    raise
+                time.sleep(0.05)
+            else:
+                return
+        session.beam_off()
+
+    def stop(self, reason: str) -> None:
+        """End the beam, the activity and all motion."""
+        if (activity := self.activity) is not None:
+            activity.end(reason)
+        try:
+            if (session := self.session) is not None:
+                session.beam_off()
+        finally:
+            self.stop_stage()
+
+    def tell(self, text: str, *, is_error: bool = False) -> None:
+        self.notice = Notice(text, is_error, self.notice.number + 1)
+
+    def refresh(self) -> None:
+        """Read the devices if it is time. Only on the station's thread, between two frames.
+
+        Another thread's polling would hold off the tube's auto-stop for a procedure that has hung.
+        """
+        if self.session is not None and time.monotonic() > self._read + _BUSY_READ_S:
+            self._read_devices(self.session)
+
+    def stage_readings(self) -> None:
+        """Follow a move. Any thread may read a stage."""
+        with self._in_use:
+            if self.session is not None:
+                self.readings["stage"] = _readings(self.session.instrument.stage)
+
+    def stop_stage(self) -> None:
+        with self._in_use:
+            if self.session is not None:
+                self.session.instrument.stage.stop()
+
+    def close(self) -> None:
+        with suppress(DeviceError):  # leaving the session tries again, and says so if it fails
+            self.stop("the console was closed")
+        self._orders.put(None)
+        self._thread.join()
+
+    def _run(self) -> None:
+        try:
+            while True:
+                try:
+                    order = self._orders.get(timeout=_IDLE_READ_S)
+                except queue.Empty:
+                    self._look_around()
+                    continue
+                if order is None:
+                    return
+                self._carry_out(*order)
+        finally:
+            self._disconnect()
+
+    def _carry_out(self, activity: Activity, experiment: Experiment | None, work: Work) -> None:
+        try:
+            work(self._connected(activity, experiment), activity)
+        except Exception as error:
+            self._report(activity, error)
+            if isinstance(error, CommunicationError):  # a lost connection is final
+                self._disconnect()
+        finally:
+            if self.session is not None:
+                self._read_devices(self.session)
+            self.activity = None
+
+    def _report(self, activity: Activity, error: Exception) -> None:
+        session = self.session
+        is_off = session is not None and not session.beam_is_on
+        if not isinstance(error, Px3Error):
+            log.error("the %s failed", activity.kind, exc_info=error)
+            self.tell(f"The {activity.kind} failed: {error!r}", is_error=True)
+        elif activity.reason and is_off and (isinstance(error, Cancelled) or _is_our_doing(error)):
+            self.tell(f"The {activity.kind} has ended: {activity.reason}. X-rays are off.")
+        elif isinstance(error, Cancelled) and is_off:
+            self.tell(f"The {activity.kind} has ended: {error}.")
+        else:
+            beam = " X-rays are off." if is_off else " Check the X-ray lamp."
+            self.tell(f"The {activity.kind} failed: {error}.{beam}", is_error=True)
+
+    def _connected(self, activity: Activity, experiment: Experiment | None) -> Session:
+        mounted = self._mounted if experiment is None else self._mounting(experiment)
+        if self.session is None or mounted != self._mounted or activity.kind == "connection":
+            self._disconnect()
+            self.session = self._connection.enter_context(connect(self.config, experiment, ask=self._ask))
+            self._mounted = mounted
+            self._read_devices(self.session)
+        return self.session
+
+    def _mounting(self, experiment: Experiment) -> object:
+        """What a connection holds of an experiment."""
+        if self.config.simulator is None:
+            return experiment.geometry
+        sample = experiment.sample.model_dump(exclude={"name", "contrast"})
+        return experiment.geometry, sample, experiment.beam.model_dump()
+
+    def _disconnect(self) -> None:
+        with self._in_use:
+            self.session = None
+        try:
+            self._connection.close()
+        except DeviceError as error:
+            self.tell(f"{error}. Check the X-ray lamp.", is_error=True)
+        self.readings = {}
+
+    def _ask(self, request: str) -> bool:
+        return self.activity is not None and self.activity.ask(request)
+
+    def _look_around(self) -> None:
+        session = self.session
+        if session is None:
+            return
+        self._read_devices(session)
+        if session.beam_is_on or self.readings["source"].get("emitting"):
+            # Nobody here asked for this beam, and our readings would hold off its auto-stop.
+            try:
+                session.beam_off()
+                self.tell("The source was emitting unasked, and has been switched off.", is_error=True)
+            except DeviceError as error:
+                self.tell(f"Beam-off was not confirmed: {error}. Check the X-ray lamp.", is_error=True)
+                self._disconnect()
+
+    def _read_devices(self, session: Session) -> None:
+        self.readings = {device.role: _readings(device) for device in session.instrument.devices}
+        self._read = time.monotonic()
+
+
+def _readings(device: Device) -> dict[str, Any]:
+    try:
+        return device.readings()
+    except DeviceError as error:
+        return {"error": str(error)}
+
+
+def _is_our_doing(error: Px3Error) -> bool:
+    """Ending an activity from the page spoils its frame or stops its move. A trip is still an error."""
+    return isinstance(error, SwitchedOff | MotionError)
