@@ -179,17 +179,21 @@ def noise() -> None:
     }
     bright = px3ctl.load_experiment(PHANTOM).replace(
         search={"exposure_s": None, "current_ua": 200, "count_level": 10_000, "modalities": "KES"},
-        analysis={"region_columns": 60},
+        analysis={"region_columns": 16},
+        acquisition={"flat_frames": 20, "sample_frames": 20},
     )
 
     def rows() -> Iterator[list[str]]:
         for label, fault in faults.items():
             truth = {"excess_noise": True, "flux_scale": 0.8, "threshold_offset_kev": 1.0, **fault}
+            instrument = {
+                "geometry": {"source_object_mm": 100.32},
+                "detector": {"columns": 256},
+                "simulator": truth,
+            }
             with tempfile.TemporaryDirectory() as out:
-                px3ctl.calibrate(bright, out, instrument={"simulator": truth})
-                config = px3ctl.load_instrument(
-                    {"simulator": truth}, calibration=Path(out) / "calibration.json"
-                )
+                px3ctl.calibrate(bright, out, instrument=instrument)
+                config = px3ctl.load_instrument(instrument, calibration=Path(out) / "calibration.json")
                 run = px3ctl.run(bright, out, instrument=config)
                 found = config.calibration
                 law = vars(found.noise.as_law())
