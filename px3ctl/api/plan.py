@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from px3ctl.acquisition.monitor import Monitor, Progress
+from px3ctl.config.contents import elements_mg_ml
 from px3ctl.config.experiment import Experiment, ExperimentLike, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.physics.modalities import MODALITIES
@@ -26,7 +27,12 @@ class Optimum(plan.Optimum):
     experiment: Experiment = field(kw_only=True, repr=False)
 
     def __str__(self) -> str:
-        return text.as_text(text.optimum_facts(self), text.plans_table(self))
+        facts = [*text.optimum_facts(self), *text.element_facts(self.experiment)]
+        return text.as_text(facts, text.plans_table(self))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the maps, ready for JSON."""
+        return super().to_dict() | {"elements_mg_ml": elements_mg_ml(self.experiment)}
 
     def _repr_html_(self, page: bool = False) -> str:
         from px3ctl.report.page import render

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import ConfigDict, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from px3ctl import pixirad
 from px3ctl.config.calibration import Calibration, load_calibration
-from px3ctl.config.layers import Layer, Table
+from px3ctl.config.layers import Layer
 from px3ctl.config.response_table import ResponseTable
 from px3ctl.config.schema import Count, Name, NonNegative, Positive, Section, Whole, resolve, validate
 from px3ctl.config.settings import FOCI, DetectorSettings, Focus, Settings, SourceSettings
+from px3ctl.config.tables import SpectrumTable as SpectrumTable
 from px3ctl.errors import InputError, LimitError, suggest
 from px3ctl.inputs.text import read_text
 from px3ctl.inputs.toml import parse_toml
 from px3ctl.physics.grid import MAX_KEV
 
 BUILT_IN = ("sim", "sim-wire", "sim-box")
+MAX_DETECTOR_PIXELS = 2**23
+"""What a run can handle in 4 GB. A stored description may have more."""
 
 
 class Geometry(Section):
@@ -41,13 +44,6 @@ class DeviceSpec(Section):
     driver: str | None = None
     options: dict[str, Any] = {}
     """Checked by the driver, before it connects."""
-
-
-class SpectrumTable(Table):
-    """A measured spectrum per keV, which replaces SpekPy's shape at one voltage."""
-
-    voltage_kv: Count
-    kind: Literal["incident", "detected"] = "incident"
 
 
 class SourceSpec(DeviceSpec):
@@ -243,8 +239,14 @@ def load_instrument(
         if not origin.exists():
             raise InputError(f"{origin}: no such instrument file{suggest(str(source), BUILT_IN)}")
         data = parse_toml(read_text(origin), origin)
+        if not data:
+            raise InputError(f"{origin}: is empty; describe the instrument in it, or use `--instrument sim`")
     if calibration is not None:
         data = {**data, "calibration": load_calibration(calibration)}
     config = validate(InstrumentConfig, data, str(origin), origin.parent)
+    if config.detector.rows * config.detector.columns > MAX_DETECTOR_PIXELS:
+        raise InputError(
+            f"{origin}: detector: rows × columns exceed the limit of {MAX_DETECTOR_PIXELS} pixels"
+        )
     config._origin = origin
     return config

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
 from px3ctl.config.amounts import as_density, components_g_cm3
 from px3ctl.config.schema import Section, as_number, inside, validate_part
-from px3ctl.config.tables import AbsorbanceTable, SpectrumTable, read_absorbance
+from px3ctl.config.tables import AbsorbanceTable, read_absorbance
 from px3ctl.physics import attenuation
 from px3ctl.physics.atoms import symbols
 from px3ctl.physics.formula import parse_compound
 from px3ctl.physics.grid import ENERGY_KEV, Floats
 
 MAX_DENSITY_G_CM3 = 23.0  # osmium
-if TYPE_CHECKING:
-    Table = AbsorbanceTable
-else:
-    Table = SpectrumTable
+Table = AbsorbanceTable
 
 
 def _compound(name: str) -> str:

@@ -13,8 +13,9 @@ from px3ctl.errors import InputError
 from px3ctl.inputs.text import is_number, may_be_thousands, parse_number
 
 MAX_ROWS = 200_000
-MAX_COLUMNS = 1000
+MAX_CELLS = 2_000_000
 
+_MOST_LINES = 4 * MAX_ROWS  # room for blank lines
 _LONGEST_LINE = 10_000
 _HEADING_LINES = 4
 _COMMENT = re.compile(r'"?(#(?![A-Z/0-9]+[!?]|N/A)|%|!|//)')  # a spreadsheet's #N/A or #REF! is no comment
@@ -40,6 +41,8 @@ class Sheet:
 
 def parse_sheet(text: str, path: Path) -> Sheet:
     """Two or more columns of numbers. Raises InputError, naming the line, at anything else among them."""
+    if text.count("\n") > _MOST_LINES:
+        raise InputError(f"{path}: has more than the limit of {MAX_ROWS} rows")
     lines = [line.strip() for line in text.split("\n")]
     content = {
         number: _EDGE_LABEL.sub("", line)
@@ -51,6 +54,8 @@ def parse_sheet(text: str, path: Path) -> Sheet:
     if any(len(line) > _LONGEST_LINE for line in lines):
         raise InputError(f"{path}: has a line too long for a table")
     delimiter = _delimiter(list(content.values()))
+    if sum(len(_cells(line, delimiter)) for line in content.values()) > MAX_CELLS:
+        raise InputError(f"{path}: has more than the limit of {MAX_CELLS} cells")
     split = [(number, _cells(line, delimiter)) for number, line in content.items()]
     split = _without_count([(number, cells) for number, cells in split if cells], delimiter, path)
     rows = _data_rows(_after_settings(split, delimiter), content, delimiter, path)
@@ -142,8 +147,6 @@ def _data_rows(lines: list[Row], content: dict[int, str], delimiter: str, path: 
     if not 2 <= len(rows) <= MAX_ROWS:
         raise InputError(f"{path}: has {len(rows)} rows of numbers; a table needs 2 to {MAX_ROWS}")
     width = len(rows[0][1])
-    if width > MAX_COLUMNS:
-        raise InputError(f"{path}: has {width} columns; the limit is {MAX_COLUMNS}")
     for number, cells in rows:
         if len(cells) != width:
             raise InputError(

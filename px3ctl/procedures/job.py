@@ -10,6 +10,7 @@ from dataclasses import asdict, replace
 
 from px3ctl.acquisition.executor import Overflow
 from px3ctl.acquisition.session import Session
+from px3ctl.config.contents import describe_elements
 from px3ctl.config.experiment import check_regions
 from px3ctl.config.settings import Settings
 from px3ctl.errors import Cancelled, DeviceError, InputError, LimitError, Px3Error, StorageError
@@ -43,6 +44,7 @@ def carry_out(kind: type[Procedure], job: Job) -> None:
         log.warning("%s is complete; there is nothing to resume", job.file)
         return
     if _first_settings(procedure) is not None:
+        _check_drivers(job)
         _ask_consent(procedure)
     with ExitStack() as locks:
         if job.resume:
@@ -81,6 +83,12 @@ def _check(kind: type[Procedure], job: Job) -> None:
         raise InputError(f"`{kind.name}` switches the beam itself; call it outside `session.beam()`")
     _check_regions(job)
     kind.check_job(job)
+
+
+def _check_drivers(job: Job) -> None:
+    """Constructing a driver checks its name and options, and touches nothing."""
+    if job.session is None and job.config.simulator is None:
+        build_instrument(Context(job.config, experiment=job.experiment, ask=job.ask))
 
 
 def _check_regions(job: Job) -> None:
@@ -123,6 +131,7 @@ def _ask_consent(procedure: Procedure) -> None:
     check_output(job.file.parent, [], cost.size + (room.kept_slots.size + kept_points) * job.frame_bytes)
     label = " (simulated)" if job.config.is_simulated else ""
     lines = [f"{job.experiment.sample.name} on {job.config.name}{label}: {cost.what}"]
+    lines += [f"Elements in {line}" for line in describe_elements(job.experiment)]
     if filters := job.experiment.beam.filters:
         lines.append(f"In the beam there must be: {', '.join(layer.label for layer in filters)}")
     lines.append(

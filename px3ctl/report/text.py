@@ -6,6 +6,8 @@ import math
 from typing import Any
 
 from px3ctl.config.calibration import SHARES, Calibration, Estimate
+from px3ctl.config.contents import describe_elements
+from px3ctl.config.experiment import Experiment
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.plan import Optimum, Plan
 from px3ctl.planning.sweep import Sweep
@@ -78,6 +80,26 @@ def _better(optimum: Optimum) -> Facts:
     ]
 
 
+def _tolerance(optimum: Optimum) -> str:
+    parts = []
+    for name, span in zip(("low", "high"), optimum.tolerance_kev.values(), strict=True):
+        shifts = [
+            f"{kev:.1f} keV {way}"
+            for kev, way in zip(span, ("lower", "higher"), strict=True)
+            if kev is not None
+        ]
+        if shifts:
+            parts.append(f"the {name} threshold {' or '.join(shifts)}")
+    if not parts:
+        return "no shift of either threshold that was tried costs 5 % of the CNR"
+    return f"5 % of the CNR is lost with {', or with '.join(parts)}"
+
+
+def element_facts(experiment: Experiment) -> Facts:
+    lines = describe_elements(experiment)
+    return [("" if index else "Elements", line) for index, line in enumerate(lines)]
+
+
 def optimum_facts(optimum: Optimum) -> Facts:
     plan = optimum.best
     facts = [
@@ -90,14 +112,7 @@ def optimum_facts(optimum: Optimum) -> Facts:
         ("Binding limit", _LIMITS[plan.limit]),
     ]
     if optimum.tolerance_kev:
-        low, high = (
-            " / ".join(
-                f"{sign}{'any' if kev is None else format(kev, '.1f')}"
-                for sign, kev in zip("−+", span, strict=True)
-            )
-            for span in optimum.tolerance_kev.values()
-        )
-        facts.append(("Tolerance", f"low threshold {low} keV, high {high} keV, for a loss of 5 %"))
+        facts.append(("Tolerance", _tolerance(optimum)))
     if optimum.filter is not None:
         tried = "; ".join(f"{name}: {number(cnr)}" for name, cnr in optimum.cnr_by_filter.items())
         facts.append(("Best filter", f"{optimum.filter} (CNR with {tried})"))
@@ -311,6 +326,7 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
 
 def sweep_facts(sweep: Sweep) -> tuple[Facts, Table]:
     facts = [("Varied", f"{sweep.quantity} from {sweep.values[0]:g} to {sweep.values[-1]:g}")]
+    facts += element_facts(sweep.experiment)
     facts += [
         ("Crossover", f"{found.below} to {found.above} at {found.value:.3g}") for found in sweep.crossovers
     ]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from px3ctl.errors import InputError
 
-MAX_PIXELS = 2**23
+MAX_PIXELS = 2**24
 MAX_IMAGES = 200_000
 
 StoredImage = NDArray[Any]
