@@ -27,6 +27,7 @@ from px3ctl_simulators.wire.packets import Image
 
 _TIME_LIMIT_S = 1200.0
 _ROWS = 100  # three groups of packets, so that the IOC can fall out of step
+_DIRECT_ROWS = 40
 _PACKETS = 135
 _PLAIN_FIRMWARE = {"ids": "modulo-45", "slots": "fixed", "counter_bit": "never"}
 
@@ -55,7 +56,7 @@ def direct_soak(frames: int = 10_000, frames_per_run: int = 500, seed: int = 0) 
             "reordering": rng.uniform(0, most if is_plain else 0.02),
             **(_PLAIN_FIRMWARE if is_plain else {}),
         }
-        _run(report, "sim-box", {"box": box}, frames_per_run)
+        _run(report, "sim-box", {"box": box}, frames_per_run, rows=_DIRECT_ROWS)
     return report
 
 
@@ -72,19 +73,20 @@ def ioc_soak(runs: int = 60, frames_per_run: int = 40, seed: int = 0) -> Report:
             "packet": rng.choice([44, 89, 134, rng.randrange(_PACKETS)]),
         }
         box = {name: rng.uniform(0, 1e-4) for name in ("loss", "doubling", "reordering")}
-        _run(report, "sim-wire", {"box": box, "faults": [fault]}, frames_per_run)
+        _run(report, "sim-wire", {"box": box, "faults": [fault]}, frames_per_run, rows=_ROWS)
     return report
 
 
-def _run(report: Report, driver: str, wire: dict[str, Any], frames: int) -> None:
+def _run(report: Report, driver: str, wire: dict[str, Any], frames: int, *, rows: int) -> None:
     """One run into a file, whose good frames are then held against what the sensor counted."""
     experiment = px3ctl.load_experiment(PHANTOM).replace(
         search={"current_ua": 200, "exposure_s": 0.3},
         acquisition={"flat_frames": frames // 2, "sample_frames": frames // 2},
     )
+    timeout_s = 2.0 if driver == "sim-wire" else 10.0  # only a stuck IOC is waited for
     instrument = {
         "simulator": {"driver": driver, "wire": {"speed": 200, **wire}},
-        "detector": {"rows": _ROWS, "options": {"timeout_s": 1.0, "retakes": 10, "burst_s": 2.0}},
+        "detector": {"rows": rows, "options": {"timeout_s": timeout_s, "retakes": 10, "burst_s": 2.0}},
     }
     report.runs += 1
     truth: set[int] = set()
@@ -146,9 +148,16 @@ def main() -> int:
     print(f"pixirad: {through_ioc}", flush=True)
     lost = [*range(100), *range(101, _PACKETS)]
     swapped = [*range(100), 101, 100, *range(102, _PACKETS)]
-    cases = [(lost, 0), (swapped, 0), (swapped, 10)]
+    late_copy = [*range(103), 100, *range(103, _PACKETS)]
+    cases = [(lost, 0), (swapped, 0), (swapped, 10), (late_copy, 10)]
     print_table(
-        ["Counts in a pixel", "Lost packet", "Swap, in the first frame", "Swap, after ten frames"],
+        [
+            "Counts in a pixel",
+            "Lost packet",
+            "Swap, in the first frame",
+            "Swap, after ten frames",
+            "Late copy, after ten",
+        ],
         (
             [counts, *(f"{share_found(order, counts, before):.0%}" for order, before in cases)]
             for counts in (0.1, 1, 20, 40, 80, 160)

@@ -104,6 +104,14 @@ def test_swapped_packets_are_found_by_the_fixed_pattern(number):
             examine(through_the_ioc(counted(0, 200, 200), {number: swapped(packet)}))
 
 
+@pytest.mark.parametrize("number", [1, 2], ids=["high", "low"])
+@pytest.mark.parametrize(("packet", "delay"), [(100, 2), (101, 3), (3, 30), (20, 60)])
+def test_a_late_copy_is_found_wherever_it_puts_packets(number, packet, delay):
+    order = [*WHOLE[: packet + delay + 1], packet, *WHOLE[packet + delay + 1 :]]
+    with pytest.raises(Lost, match="out of order"):
+        examine(through_the_ioc(counted(0, 200, 200), {number: order}))
+
+
 def test_after_ten_frames_the_pattern_is_known_well_enough_for_far_fewer_counts():
     images = counted(0, *[50] * 22)
     for number in (21, 22):

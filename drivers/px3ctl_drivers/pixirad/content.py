@@ -1,7 +1,8 @@
 """Finds in the pixels what the IOC does not report: packets that are missing or misplaced.
 
 The IOC gathers each image in the buffer that held the one before. After a lost packet, the next one lies
-a place too early, and a place keeps the previous image's pixels. After a swap, two lie a place too early.
+a place too early, and a place keeps the previous image's pixels. After a swap, two lie a place too early;
+after a late copy, two lie anywhere.
 To fall out of step without leaving `Acquire` stuck, it must skip a group of packets, which keeps them too.
 
 Images are in the IOC's order, (column, row). A packet holds a run of steps; a step is one pixel of each
@@ -14,6 +15,7 @@ import math
 from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from px3ctl import pixirad
@@ -22,12 +24,16 @@ from px3ctl_drivers.pixirad.bursts import Lost
 Image = NDArray[np.uint16]
 Counts = NDArray[np.int64]
 Slopes = NDArray[np.int8]
+Scores = NDArray[np.float64]
+"""For each packet, in standard deviations."""
 
 _LANE = pixirad.LANE_COLUMNS
 _OCTET = 8  # steps; packets begin at multiples of it
 _MODULE_PACKET_STEPS = 48
 _TELLING_PIXELS = 40
 _SIGMAS = 5.5
+_SUSPECTS = 3
+_SUSPECT_SIGMAS = 4.0
 _MEMORY = 8  # frames
 _SLOPE_VARIANCE = 1.22  # neighbouring slopes share a pixel
 
@@ -138,11 +144,15 @@ class Watch:
         layout = self._layout
         octets = layout.packet_steps // _OCTET
         sigma = math.sqrt(_SLOPE_VARIANCE * layout.lanes * octets * (_OCTET - 1))
-        moved = _significance(_agreement(slopes, reference, octets), octets) / sigma
-        if moved.max() > _SIGMAS:
-            in_place = _significance(_agreement(slopes, reference, 0), octets) / sigma
-            for packet in np.nonzero((moved > _SIGMAS) & (moved > 2 * in_place))[1]:
-                raise Lost(f"UDP packets reached the IOC out of order ({layout.name(int(packet))})")
+        in_place = _sums(_agreement(slopes, reference, 0), octets) / sigma
+        one_early = _significance(_sums(_agreement(slopes, reference, octets), octets) / sigma)
+        misplaced = np.nonzero((one_early > _SIGMAS) & (one_early > 2 * _significance(in_place)))[1].tolist()
+        for packet in _weakest(in_place):
+            elsewhere = _best_match(slopes, reference, packet, octets) / sigma
+            if elsewhere > max(_SIGMAS, 2 * abs(in_place[packet])):
+                misplaced.append(packet)
+        if misplaced:
+            raise Lost(f"UDP packets reached the IOC out of order ({layout.name(misplaced[0])})")
 
 
 def colour_order(layout: Layout, colours: Image) -> Literal["right", "wrong", "unknown"]:
@@ -165,11 +175,31 @@ def _sums(values: Counts, length: int) -> Counts:
     return np.add.reduceat(values, np.arange(0, values.size, length))
 
 
-def _significance(agreement: Counts, octets: int) -> NDArray[np.float64]:
-    """Of each packet alone, and together with the next, in units that share one standard deviation."""
-    alone = _sums(agreement, octets)
+def _significance(alone: Scores) -> Scores:
+    """Of each packet alone, and together with the next."""
     paired = (alone + np.append(alone[1:], 0)) / math.sqrt(2)
     return np.abs([alone, paired])  # threshold errors can make the patterns of the two bins opposite
+
+
+def _weakest(in_place: Scores) -> list[int]:
+    """The few packets that show the pattern far less than their neighbours."""
+    strength = np.abs(in_place)
+    around = sliding_window_view(np.pad(strength, 3, mode="reflect"), 7)
+    lack = np.sort(around)[:, 3] - strength
+    return [int(packet) for packet in np.argsort(-lack)[:_SUSPECTS] if lack[packet] > _SUSPECT_SIGMAS]
+
+
+def _best_match(slopes: Slopes, reference: Slopes, packet: int, octets: int) -> int:
+    """The best agreement of one packet with any packet of the reference."""
+    _, row_octets, _, rows = slopes.shape
+    agreement = np.zeros(row_octets * rows + octets, np.int64)
+    for offset in range(octets):
+        row, octet = divmod(packet * octets + offset, row_octets)
+        if row < rows:
+            own = slopes[:, octet, :, rows - 1 - row]
+            with_each = (reference * own[:, None, :, None]).sum(axis=(0, 2), dtype=np.int16)
+            agreement[: row_octets * rows - offset] += with_each[:, ::-1].T.ravel()[offset:]
+    return int(np.abs(agreement[::octets]).max())
 
 
 def _slopes(image: Image) -> Slopes:
