@@ -104,6 +104,8 @@ class DetectorSpec(DeviceSpec):
     max_threshold_kev: Annotated[Positive, Field(le=MAX_KEV)] = 90.0
     max_exposure_s: Annotated[Positive, Field(ge=0.001)] = 300.0
     readout_s: NonNegative = pixirad.READOUT_S
+    threshold_change_s: NonNegative = 0.1
+    """The usual time of a change of thresholds, for plans and estimates."""
     response: ResponseTable | None = None
     """Replaces the computed response in the model."""
 
@@ -151,6 +153,8 @@ class StageSpec(DeviceSpec):
     move_s: NonNegative = 2.0
     """The usual time of a move in or out, for estimates only."""
     rotation_deg_s: Positive = 30.0
+    settle_s: NonNegative = 0.0
+    """What starting and stopping add to each turn, for plans and estimates."""
 
 
 class SimulatorSpec(Section):

@@ -77,6 +77,29 @@ def whole_file(path: Path) -> Iterator[Path]:
         ) from error
 
 
+@contextmanager
+def whole_folder(folder: Path) -> Iterator[Path]:
+    """A hidden folder whose files move into `folder` once the block has ended well."""
+    partial = folder / f".{os.getpid()}.partial"
+    is_new = not folder.exists()
+    try:
+        partial.mkdir(parents=True)
+        try:
+            yield partial
+            paths = sorted(partial.iterdir())
+            check_output(folder, [path.name for path in paths])
+            for path in paths:
+                _sync(path, os.O_RDWR)
+                path.replace(folder / path.name)
+        finally:
+            shutil.rmtree(partial, ignore_errors=True)
+            if is_new and not any(folder.iterdir()):
+                folder.rmdir()
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else error
+        raise StorageError(f"{folder}: cannot be written: {cause}") from error
+
+
 def _sync(path: Path, flags: int) -> None:
     descriptor = os.open(path, flags)
     try:

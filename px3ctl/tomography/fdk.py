@@ -72,9 +72,9 @@ class Fdk:
         self._jobs = np.array_split(_tiles(cone), _JOBS_PER_THREAD * self._threads)
 
     def slab(
-        self, read: Reader, first_z: float, slices: int, on_views: Callable[[int], None] | None = None
+        self, read: Reader, first_z: float, slices: int, on_work: Callable[[int], None] | None = None
     ) -> Iterator[Pixels]:
-        """The slices (y, x) from the height `first_z` on. `on_views` is told each batch's number of views."""
+        """The slices (y, x) from the height `first_z` on. `on_work` is told each batch's views × slices."""
         cone = self.cone
         depth = -(-slices // kernel.LANES) * kernel.LANES
         volume = np.zeros((cone.columns, cone.columns, depth), np.float32)
@@ -89,8 +89,8 @@ class Fdk:
                 jobs = [pool.submit(kernel.back_project, volume, views, t, turn, frame) for t in self._jobs]
                 for job in jobs:
                     job.result()
-                if on_views is not None:
-                    on_views(len(views))
+                if on_work is not None:
+                    on_work(len(views) * slices)
         for first in range(0, slices, kernel.LANES):
             yield from _as_slices(volume[:, :, first : min(first + kernel.LANES, slices)])
 

@@ -83,6 +83,11 @@ def binned_size(size: int, binning: int) -> int:
     return bins - 1 if is_lopsided and binning % 2 == 1 and bins > 1 else bins
 
 
+def binning_shift(size: int, binning: int) -> float:
+    """The centre of the binned pixels from that of the detector: half a pixel where an odd number is left over."""
+    return -((size - binned_size(size, binning) * binning) % 2) / 2
+
+
 def binned(images: Pixels, binning: int) -> Pixels:
     """Means over squares of pixels in the last two axes."""
     if binning == 1:

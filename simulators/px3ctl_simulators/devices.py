@@ -143,6 +143,8 @@ class SimulatedDetector(PhotonCountingDetector):
 
     def _apply(self, settings: DetectorSettings) -> DetectorSettings:
         low, high, hit = map(quantise_kev, (settings.low_kev, settings.high_kev, settings.hit_kev))
+        if self.actual is not None and (low, high) != (self.actual.low_kev, self.actual.high_kev):
+            self.clock.sleep(self.spec.threshold_change_s)
         return replace(settings, low_kev=low, high_kev=high, hit_kev=hit)
 
     def _frames(self, count: int) -> Generator[Frame]:
@@ -176,7 +178,8 @@ class SimulatedStage(SampleStage):
         return self._scene.angle_deg
 
     def _rotate(self, angle_deg: float) -> None:
-        self.clock.sleep(abs(angle_deg - self._scene.angle_deg) / self.spec.rotation_deg_s)
+        if turned_deg := abs(angle_deg - self._scene.angle_deg):
+            self.clock.sleep(turned_deg / self.spec.rotation_deg_s + self.spec.settle_s)
         self._scene.angle_deg = angle_deg
 
     @property

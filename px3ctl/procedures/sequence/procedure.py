@@ -18,6 +18,7 @@ from px3ctl.errors import InputError, LimitError
 from px3ctl.hal import Instrument, SampleStage
 from px3ctl.procedures.procedure import Cost, Procedure, Room
 from px3ctl.procedures.sequence.booking import Kept, Placed, kept_of, place, with_settings
+from px3ctl.procedures.sequence.durations import durations
 from px3ctl.storage.recorder import Recorder
 
 RESULT_FRAMES = 8
@@ -63,11 +64,11 @@ class Sequence(Procedure):
             what += f", and {frames['dark']} dark"
         if angles := {step.angle_deg for step in steps if step.angle_deg is not None}:
             what += f" at {len(angles)} angles"
-        beam_time_s, total_s = self._durations(steps)
+        times = durations(steps, self.job.config)
         return Cost(
             what=what,
-            beam_time_s=beam_time_s,
-            other_time_s=total_s - beam_time_s + self.job.config.stage.move_s,
+            beam_time_s=times.beam_time_s,
+            other_time_s=times.total_s - times.beam_time_s + self.job.config.stage.move_s,
             size=(sum(frames.values()) + RESULT_FRAMES) * self.job.frame_bytes,
         )
 
@@ -117,36 +118,3 @@ class Sequence(Procedure):
     @cached_property
     def _left(self) -> list[Placed]:
         return place(self._steps, self._kept)
-
-    def _durations(self, steps: list[Step]) -> tuple[float, float]:
-        """The time with the beam on, and in all."""
-        config = self.job.config
-        beam_time_s = 0.0
-        total_s = 0.0
-        is_on = False
-        for before, step in pairwise([steps[0], *steps] if steps else []):
-            wait_s = max(step.start_s - total_s, 0)
-            is_on = is_on and step.needs_beam and (step.keep_beam or wait_s <= config.source.settle_s)
-            beam_time_s += wait_s * is_on
-            step_s = self._step_s(before, step, is_on=is_on)
-            beam_time_s += step_s * step.needs_beam
-            total_s += wait_s + step_s
-            is_on = step.needs_beam
-        return beam_time_s, total_s
-
-    def _step_s(self, before: Step, step: Step, *, is_on: bool) -> float:
-        config = self.job.config
-        seconds = 0.0
-        if step.settings is None or before.settings is None:
-            return seconds
-        if step.kind != "rest":
-            seconds += step.frames * (step.settings.exposure_s + config.detector.readout_s)
-        if step.needs_beam and (not is_on or step.settings.source != before.settings.source):
-            seconds += config.source.settle_s
-        if step.needs_beam and before.needs_beam and step.kind != before.kind:
-            seconds += config.stage.move_s
-        if step.angle_deg is not None and before.angle_deg is not None:
-            seconds += abs(step.angle_deg - before.angle_deg) / config.stage.rotation_deg_s
-        if step.vertical_mm is not None and before.vertical_mm not in (None, step.vertical_mm):
-            seconds += config.stage.move_s
-        return seconds
