@@ -22,6 +22,7 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl_drivers.hamamatsu.source import HamamatsuOptions
 from px3ctl_drivers.motor import MotorOptions
 from px3ctl_drivers.pixirad.records import PixiradOptions
+from px3ctl_drivers.pixirad_box.options import BoxOptions
 from px3ctl_simulators.truth import Truth
 from px3ctl_simulators.wire.faults import WireOptions
 
@@ -89,6 +90,7 @@ def surface():
         "instrument.simulator.wire": WireOptions,
         "hamamatsu": HamamatsuOptions,
         "pixirad": PixiradOptions,
+        "pixirad-box": BoxOptions,
         "epics-motor": MotorOptions,
     }
     seen = set()
