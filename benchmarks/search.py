@@ -113,7 +113,7 @@ def _readme_command_s(cache: Path) -> float:
 
 
 def _cold_readme_command() -> Row:
-    """From an empty cache, against the same with the detector's response given, as an assumed one would be."""
+    """From an empty cache, against the same with only the detector's response cached."""
     cold = []
     given = []
     for _ in range(3):

@@ -8,6 +8,8 @@ import pytest
 
 import px3ctl
 from px3ctl.physics.response import SensorResponse
+from px3ctl.procedures.calibrate.check import points_to_check
+from px3ctl.procedures.calibrate.schedule import schedule
 from support import phantom
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -43,6 +45,7 @@ def test_the_uncertainty_is_wide_before_calibration_and_measured_after():
     assert 0.15 < relative(None) < 0.4
     assert relative(None, count_mode="NPI") > relative(None)
     assert relative(stored(2)) < 0.03 < relative(stored(2), voltage_kv=70) < relative(stored(1)) < 0.15
+    assert relative(stored(2, materials={}, scan=None)) > 0.1  # checked on the flats alone
     assert relative(stored(2), count_mode="NPI") > 0.25
     assert "%, from the uncalibrated model" in str(optimum(None))
     assert optimum(None, model="paper", current_ua=200).best.cnr_uncertainty is None
@@ -57,6 +60,15 @@ def test_version_1_keeps_its_meaning_but_a_dead_time_of_zero_lifts_no_limit():
     poor = optimum(stored(1, reduced_chi_square=40.0))
     assert poor.best.basis == "nominal"
     assert poor.best.cnr == pytest.approx(optimum(None).best.cnr, rel=0.005)
+
+
+def test_a_plan_at_the_lowest_threshold_is_checked_at_other_settings_too():
+    experiment = phantom(search={"threshold_kev": [10, 20], "modalities": "ABS", "current_ua": 100})
+    config = px3ctl.load_instrument(INSTRUMENT)
+    plan = px3ctl.optimize(experiment, instrument=config).best
+    calibration = px3ctl.load_calibration(FIXTURES / "v2" / "calibration.json")
+    points = points_to_check(calibration, experiment, config, schedule(experiment, config, plan), plan)
+    assert [point.settings.low_kev for point in points] == [10, 11.5, 10.5]
 
 
 def test_a_fit_does_not_carry_over_to_another_response(tmp_path):

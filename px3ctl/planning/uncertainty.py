@@ -56,7 +56,12 @@ def _same_set_up(calibration: Calibration, plan: Plan, config: InstrumentConfig)
 
 def _calibrated_errors(plan: Plan, model: PhysicalModel, calibration: Calibration) -> Iterator[float]:
     yield _FLOOR
-    if calibration.check and (error := calibration.check.cnr_error.get(model.basis)):
+    # Without a sample in view, the check saw only the flats.
+    if (
+        calibration.materials
+        and calibration.check
+        and (error := calibration.check.cnr_error.get(model.basis))
+    ):
         yield error.value
         yield error.uncertainty or 0.0
     else:

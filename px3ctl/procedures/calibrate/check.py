@@ -66,16 +66,17 @@ def points_to_check(
     plans = calibrated_plans(calibration, experiment, config)
     centre = next((plan for plan in plans if plan.voltage_kv == schedule.locator.settings.voltage_kv), None)
     around = _plain(centre or schedule.locator.settings)
-    wider = replace(
-        around, low_kev=around.low_kev - 3 * _UNFITTED_KEV, high_kev=around.high_kev + _UNFITTED_KEV
-    )
+    # The low threshold moves down, or up where it is at the detector's floor.
+    has_room = around.low_kev - 3 * _UNFITTED_KEV >= config.detector.min_threshold_kev
+    step_kev = -_UNFITTED_KEV if has_room else _UNFITTED_KEV
+    resized = replace(around, low_kev=around.low_kev + 3 * step_kev, high_kev=around.high_kev + _UNFITTED_KEV)
     dimmer = replace(
         around,
         current_ua=max(round(0.4 * around.current_ua), config.source.min_current_ua),
-        low_kev=around.low_kev - _UNFITTED_KEV,
-        high_kev=around.high_kev - _UNFITTED_KEV,
+        low_kev=around.low_kev + step_kev,
+        high_kev=around.high_kev + step_kev,
     )
-    others = [before, wider, dimmer, *_at_another_voltage(around, experiment, config)]
+    others = [before, resized, dimmer, *_at_another_voltage(around, experiment, config)]
     if not (experiment.settings or experiment.search.current_ua):
         model = PhysicalModel(experiment, _calibrated(config, calibration), around.count_mode)
         others = [_within_count_rate(settings, model) for settings in others]
