@@ -5,17 +5,21 @@ from __future__ import annotations
 import math
 from typing import Annotated, Any, Literal, Self
 
+import xraylib
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from px3ctl.config.layers import Layer
 from px3ctl.config.schema import Count, NonNegative, Positive, Section, as_list, one_of, validate
 from px3ctl.config.settings import Focus
 from px3ctl.errors import InputError
+from px3ctl.physics.formula import parse_compound
 from px3ctl.physics.grid import MAX_KEV
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.pixirad import DEFAULT_COUNT_MODE, CountMode
+from px3ctl.pixirad import DEFAULT_COUNT_MODE, CountMode, threshold_dac
 
 MAX_AXIS = 1000
+MAX_ELEMENTS = 4
+MAX_PAIRS = 6
 
 ModelName = Literal["physical", "paper"]
 ModalityName = Annotated[str, one_of(MODALITIES)]
@@ -60,6 +64,21 @@ Voltages = Annotated[
 Thresholds = Annotated[tuple[Kev, ...], Field(max_length=MAX_AXIS), BeforeValidator(_expand), _Ascending]
 
 
+def element_symbols(names: tuple[str, ...]) -> tuple[str, ...]:
+    """Symbols or English names, as symbols."""
+    symbols = []
+    for name in names:
+        shares = parse_compound(name).mass_fractions
+        if len(shares) != 1:
+            raise ValueError(f"{name!r} is not an element")
+        symbols.append(str(xraylib.AtomicNumberToSymbol(shares[0][0])))
+    if len(set(symbols)) < len(symbols):
+        raise ValueError("an element is named twice")
+    if len(symbols) > MAX_ELEMENTS:
+        raise ValueError(f"at most {MAX_ELEMENTS} elements can be mapped in one scan")
+    return tuple(symbols)
+
+
 class WorstCase(Section):
     """Maximise the lowest CNR over further pairs of materials and a range of one quantity."""
 
@@ -94,6 +113,10 @@ class Search(Section):
     max_power_w: Positive | None = None
     filter_choices: Annotated[tuple[Layer, ...], Field(max_length=100)] = ()
     worst_case: WorstCase = WorstCase()
+    elements: Annotated[tuple[str, ...], BeforeValidator(as_list), AfterValidator(element_symbols)] = ()
+    """Plan a scan for the precision of their concentrations."""
+    threshold_pairs: Annotated[tuple[tuple[Kev, Kev], ...], Field(max_length=MAX_PAIRS)] = ()
+    """Use these for that scan, and choose only their shares of the time."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -106,7 +129,20 @@ class Search(Section):
             raise ValueError(f"{aims[0]} and {aims[1]} both set the exposure; keep one")
         if self.model == "paper" and (self.time_budget_s or self.target_cnr):
             raise ValueError(f"{aims[0]} needs the physical model; the paper model ignores frame counts")
+        self._check_spectral()
         return self
+
+    def _check_spectral(self) -> None:
+        if self.elements and self.model == "paper":
+            raise ValueError("elements need the physical model")
+        if self.threshold_pairs and not self.elements:
+            raise ValueError("threshold_pairs: needs elements; one pair is pinned under [settings]")
+        if any(low >= high for low, high in self.threshold_pairs):
+            raise ValueError("threshold_pairs: in each, the low threshold must be below the high one")
+        if len({(threshold_dac(low), threshold_dac(high)) for low, high in self.threshold_pairs}) < len(
+            self.threshold_pairs
+        ):
+            raise ValueError("threshold_pairs: two are the same")
 
 
 class Pinned(Section):
