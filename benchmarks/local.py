@@ -15,7 +15,7 @@ from scipy.ndimage import median_filter
 import px3ctl
 from benchmarks.common import PHANTOM, Row, fastest, peak_memory_mb
 from px3ctl.hal import Context, DetectorSettings, SourceSettings
-from px3ctl.imaging.counter_errors import NeighbourTest
+from px3ctl.imaging.average import average
 from px3ctl_simulators.scene import Scene
 
 _BEAM, _BINS = SourceSettings(50, 14), DetectorSettings(33, 38, 1.0)
@@ -36,16 +36,17 @@ def _at_most(work: str, seconds: float, baseline: float, limit: float) -> Row:
 def start_up() -> list[Row]:
     program = str(Path(sys.executable).with_name("px3ctl"))
     commands = (
+        [sys.executable, "-c", "import typer"],
         [sys.executable, "-c", "import numpy, scipy.special, h5py"],
         [program, "--help"],
         [program, "optimize", str(PHANTOM)],
     )
-    baseline, helping, optimizing = fastest(
+    library, numerics, helping, optimizing = fastest(
         *(partial(subprocess.check_output, command) for command in commands)
     )
     return [
-        _at_most("`px3ctl --help`", helping, baseline, 1),
-        _at_most("Warm `optimize` of the phantom", optimizing, baseline, 3),
+        _at_most("`px3ctl --help`", helping, library, 2),
+        _at_most("Warm `optimize` of the phantom", optimizing, numerics, 3),
     ]
 
 
@@ -69,18 +70,21 @@ def frame() -> list[Row]:
 
 
 def rejection() -> list[Row]:
+    """All that a run or a projection spends on its two sample frames, from the raw counts to their mean."""
     scene = _scene(counter_error_share=0.004)
-    test = NeighbourTest((2, 402, 1024), scene.expected_counts(_BEAM, _BINS).astype(np.float32))
+    flat = average(scene.expose(_BEAM, _BINS, 0) for _ in range(5)).mean
     scene.sample_in = True
-    counts = scene.expose(_BEAM, _BINS, 0)
+    frames = [scene.expose(_BEAM, _BINS, 0) for _ in range(2)]
     seconds, baseline = fastest(
-        lambda: test.outliers(counts), lambda: median_filter(counts, (1, 3, 3)), repeats=15
+        lambda: average(frames, True, flat),
+        lambda: [median_filter(counts, (1, 3, 3)) for counts in frames],
+        repeats=15,
     )
-    times = f"{seconds * 1e3:.1f} ms", f"{baseline * 1e3:.0f} ms"
     return [
         Row(
-            "Rejecting counter errors in one frame",
-            *times,
+            "Averaging two frames without their counter errors",
+            f"{seconds * 1e3:.1f} ms",
+            f"{baseline * 1e3:.0f} ms",
             baseline / seconds,
             "10 × faster",
             baseline / seconds >= 10,
