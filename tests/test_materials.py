@@ -70,7 +70,8 @@ def test_a_name_is_read_as_meant(typed, formula):
     assert shares(typed) == reference(formula)
 
 
-def test_buffered_saline_is_salt_water():
+def test_mixtures_that_look_like_formulas_are_mixtures():
+    assert shares("Ti6Al4V") == pytest.approx({13: 0.06, 22: 0.9, 23: 0.04}, abs=1e-3)
     assert shares("PBS")[8] == pytest.approx(0.88, abs=0.005)
     assert 5 not in shares("PBS")
 
@@ -82,6 +83,7 @@ def test_buffered_saline_is_salt_water():
         ("FBS", "abbreviation"),
         ("PPO", "P1P1O1"),
         ("SU8", "formula"),
+        ("AlSi10Mg", "grade"),
         ("IKI", "no fixed strength"),
         ("I2KI", "no fixed strength"),
         ("Lugol's", "no fixed strength"),

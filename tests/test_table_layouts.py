@@ -67,6 +67,9 @@ SPECTRA = {
     "with kerma": lambda e, n: "Energy[keV],kerma,fluence\n" + rows("{},{},{}", e, n / e, n),
     "with channels": lambda e, n: "Channel\tEnergy (keV)\tCounts\n" + rows("{}\t{}\t{}", range(len(e)), e, n),
     "with errors": lambda e, n: "E (keV)  Counts  Count error\n" + rows("{} {} {}", e, n, np.sqrt(n)),
+    "with remarks": lambda e, n: "keV,kerma,fluence,note\n" + rows("{},{},{},checked", e, n / e, n),
+    "with a gap": lambda e, n: "keV;kerma;fluence\n" + rows("{};;{}", e, n),
+    "whole eV": lambda e, n: "eV, counts\n" + rows("{:.0f}, {}", 1000 * e, n),
     "energy fluence": lambda e, n: "Energy (keV);Energy fluence\n" + rows("{};{}", e, n * e),
 }
 

@@ -12,10 +12,10 @@ from px3ctl.physics.atoms import is_formula, with_counts
 from px3ctl.physics.formula import normalised, reads_as_formula
 
 _NAMES = frozenset({
-    "air", "bone", "fat", "iron", "ptfe", "pvc", "silica", "silicon", "silver", "tin", "copper", "titanium",
-    "barium", "bismuth", "calcium", "cerium", "gadolinium", "iodine", "kapton", "tantalum", "water", "zinc",
+    "air", "amber", "bismuth", "bone", "butane", "copper", "fat", "iron", "propane", "ptfe", "pvc", "silica",
+    "silicon", "sucrose", "tin", "valine", "water",
 })  # fmt: skip
-"""Those of version 1's names that some letter case may turn into a formula."""
+"""Those of version 1's names that some letter case turns into a formula."""
 
 
 def upgraded(stored: Any) -> Any:

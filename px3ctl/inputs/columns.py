@@ -61,7 +61,8 @@ def parse_sheet(text: str, path: Path) -> Sheet:
     rows = _data_rows(_after_settings(split, delimiter), content, delimiter, path)
     header = [line for line in lines[: rows[0][0] - 1] if re.search(r"[^\W_]", line)]
     columns = [list(column) for column in zip(*_numbers(rows, path), strict=True)]
-    return Sheet(header, _headings(header, delimiter, len(columns)), columns)
+    aligned = _aligned_headings(header, [content[number] for number, _ in rows], delimiter, len(columns))
+    return Sheet(header, aligned or _headings(header, delimiter, len(columns)), columns)
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -77,7 +78,8 @@ def _delimiter(lines: list[str]) -> str:
     """The first that splits most lines into numbers. Spaces go before commas, which may be decimal."""
 
     def score(delimiter: str) -> int:
-        return sum([*map(is_number, _cells(line, delimiter)[:2])] == [True, True] for line in lines[-200:])
+        pairs = (_cells(line, delimiter)[:2] for line in lines[-200:])
+        return sum([*map(is_number, pair)] == [True, True] and not pair[0].endswith(",") for pair in pairs)
 
     return max(";\t| ,", key=score)
 
@@ -172,6 +174,18 @@ def _numbers(rows: list[Row], path: Path) -> list[list[float]]:
             raise InputError(f"{path}: line {number}: a number is too large")
         parsed.append(values)
     return parsed
+
+
+def _aligned_headings(header: list[str], rows: list[str], delimiter: str, width: int) -> list[str] | None:
+    """Where empty columns or remarks have headings too, those that stand above the numbers."""
+    if delimiter == " " or not header:
+        return None
+    names = [name.strip(" \"'") for name in header[-1].lstrip("#%!/ ").split(delimiter)]
+    if len(names) <= width or len(names) != 1 + max(row.count(delimiter) for row in rows):
+        return None
+    cells = [cell.strip(" \"'") for cell in rows[0].split(delimiter)]
+    above = [name for name, cell in zip(names, cells, strict=False) if is_number(cell)]
+    return above if len(above) == width else None
 
 
 def _headings(header: list[str], delimiter: str, width: int) -> list[str]:

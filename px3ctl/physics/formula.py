@@ -13,7 +13,7 @@ from px3ctl.physics.substances import ABBREVIATIONS, CAPITAL_FORMULAS, UNCLEAR
 MAX_LENGTH = 200
 
 # SIO2, CUSO4 and OSO4 are valid formulas, but never the ones that were meant.
-_SHOUTED_SYMBOL = re.compile(r"SI|CU|PB|NI|SN|BI|YB|OS|CS|IN|NB|SB|HF|HO2|SC2|CO3O")
+_SHOUTED_SYMBOL = re.compile(r"SI|CU|PB|NI|SN|BI|YB|OS|CS|IN|NB|SB|HF|HO[2(FI]|SC[2(]|CO3O")
 
 
 @lru_cache(maxsize=1024)

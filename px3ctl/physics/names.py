@@ -71,21 +71,7 @@ def all_names() -> list[str]:
 def known_formulas() -> frozenset[str]:
     """Formulas of real substances, which advice may name."""
     named = [formula for formula, _ in _molecules().values()]
-    common = [
-        "H2O",
-        "CO2",
-        "I2",
-        "Br2",
-        "CdTe",
-        "GaAs",
-        "HfO2",
-        "Ta2O5",
-        "WO3",
-        "Nb2O5",
-        "CuO",
-        "CuSO4",
-        "CuI",
-    ]
+    common = ["H2O", "CO2", "I2", "Br2", "CdTe", "GaAs", "WO3", "Nb2O5", "CuO", "CuI"]
     return frozenset([*symbols(), *substances.CAPITAL_FORMULAS, *named, *_salts().values(), *common])
 
 

@@ -27,6 +27,8 @@ CONTRAST_AGENTS: dict[str, Entry] = {
     "gadoterate meglumine": ("C23H42GdN5O13", None),
     "gadopentetic acid": ("C14H20GdN3O10", None),
     "gadopentetate dimeglumine": ("C28H54GdN5O20", None),
+    "tantalum oxide": ("Ta2O5", 8.2),
+    "hafnium oxide": ("HfO2", 9.68),
     "iododecane": ("C10H21I", 1.257),
     "diiodomethane": ("CH2I2", 3.325),
     "sodium polytungstate": ("Na6H2W12O40", None),
@@ -40,6 +42,7 @@ STAINS: dict[str, Entry] = {
     "ruthenium tetroxide": ("RuO4", None),
     "ruthenium red": ("Ru3O2(NH3)14Cl6", None),
     "ammonium heptamolybdate": ("(NH4)6Mo7O24", None),
+    "copper sulfate": ("CuSO4", None),
     "eosin Y": ("C20H6Br4Na2O5", None),
     "propidium iodide": ("C27H34I2N4", None),
 }
@@ -90,6 +93,7 @@ MINERALS: dict[str, Entry] = {
     "talc": ("Mg3Si4O10(OH)2", 2.75),
     "titanium nitride": ("TiN", 5.40),
     "tungsten carbide": ("WC", 15.6),
+    "tricalcium phosphate": ("Ca3(PO4)2", 3.07),
     "uraninite": ("UO2", 10.97),
     "witherite": ("BaCO3", 4.29),
     "zircon": ("ZrSiO4", 4.65),
@@ -151,6 +155,7 @@ SYNONYMS = {
     "acrylic": "Polymethyl Methacralate (Lucite, Perspex)",
     "adipose": "Adipose Tissue (ICRP)",
     "adipose tissue": "Adipose Tissue (ICRP)",
+    "agar": "agarose",
     "air": "Air, Dry (near sea level)",
     "alumina": "Aluminum Oxide",
     "baryte": "barite",
@@ -161,6 +166,7 @@ SYNONYMS = {
     "brain": "Brain (ICRP)",
     "brass": "Copper Alloy (Yellow Brass)",
     "cartilage": "Skeletal Cartilage (ICRU)",
+    "cerium oxide": "ceria",
     "cortical bone": "Bone, Cortical (ICRP)",
     "delrin": "Polyoxymethylene",
     "eosin": "eosin Y",
@@ -263,6 +269,8 @@ ABBREVIATIONS = {
     "PVDF": "Polyvinylidene Fluoride",
     "PVOH": "Polyvinyl Alcohol",
     "PVP": "Polyvinyl Pyrrolidone",
+    "Ti64": "Ti-6Al-4V",
+    "Ti6Al4V": "Ti-6Al-4V",
     "UHMWPE": "Polyethylene",
 }
 """In this letter case they win over a formula of the same letters."""
@@ -306,6 +314,10 @@ UNCLEAR = {
     "HA": "may be hydroxyapatite or hyaluronic acid; write hydroxyapatite, or a formula",
     "PEI": "may be polyetherimide or polyethyleneimine; write polyetherimide or C2H5N",
     "PFA": "may be paraformaldehyde or perfluoroalkoxy alkane; write the one that you mean",
+    **dict.fromkeys(
+        ["AlSi10Mg", "AlSi7Mg", "AlSi12", "In625", "In718", "S235", "S355", "SS304", "SS316"],
+        "is an alloy's grade, not its formula; give its elements in wt%, and density_g_cm3",
+    ),
     "steel": "has no fixed composition; write iron or stainless steel, or give its elements",
     **dict.fromkeys(
         ["SU8", "P3HB", "P4HB", "P4VP", "P2VP", "PC7", "PS20", "PS80", "F127", "F68", "OP10", "NP40"],
