@@ -19,13 +19,13 @@ from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.hal import Instrument
 
-_MAX_STACK_BYTES = 4 * 2**30
+_MAX_STACK_BYTES = 3 * 2**30
 
 
 def check_stack(count: int, config: InstrumentConfig) -> None:
     """Refuse more frames than an array should hold."""
     if 2 * count * math.prod(config.detector.frame_shape) > _MAX_STACK_BYTES:
-        raise InputError(f"{count} frames exceed the limit of 4 GiB in memory; use stream()")
+        raise InputError(f"{count} frames exceed the limit of 3 GiB in memory; use stream()")
 
 
 class Session:
@@ -216,7 +216,7 @@ class Session:
         """Take frames with the stage as it is. Outside a beam block they are dark.
 
         Args:
-            count: How many; at most 4 GiB of them.
+            count: How many; at most 3 GiB of them.
 
         Returns:
             Counts (frame, bin, row, column).
@@ -269,13 +269,14 @@ class Session:
 
     def _stack(self, kind: str, count: int) -> NDArray[np.uint16]:
         check_stack(count, self.config)
-        frames: list[NDArray[np.uint16]] = []
+        stack = np.empty((max(int(count), 0), *self.config.detector.frame_shape), np.uint16)
+        places = iter(stack)
         with self._turn:
             if kind != "frame":
                 self._beam.require()
                 self._controls.move(into_beam=kind == "sample")
-            self._executor.take(kind, count, lambda shot: frames.append(shot.counts), task="frames")
-        return np.stack(frames)
+            self._executor.take(kind, count, lambda shot: np.copyto(next(places), shot.counts), task="frames")
+        return stack
 
 
 def _discard(shot: Shot) -> None:

@@ -123,7 +123,9 @@ class Improvised(Custom):
             yield self.reported(Booking(step, number, slot) if slots else Booking(step), None)
             number += bool(slots)
             slot = slots.stop
-            frames = np.array([recorder.slots.get(layout.DATA, index) for index in slots], np.uint16)
+            frames = np.empty((len(slots), *self.job.config.detector.frame_shape), np.uint16)
+            for frame, index in zip(frames, slots, strict=True):
+                frame[...] = recorder.slots.get(layout.DATA, index)
             step = self._next(step, frames, number)
 
     def _next(self, before: Step, frames: object, index: int) -> Step | None:
