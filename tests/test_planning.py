@@ -31,13 +31,14 @@ def predicted(experiment, plan, **changes):
         ({}, "none"),
         ({**FREE, "focus": "small"}, "power"),
         ({**FREE, "max_power_w": 3}, "power"),
-        (FREE, "count rate"),
-        ({**FREE, "count_mode": "NPI"}, "current"),
+        (FREE, "focus"),
+        ({**FREE, "max_spot_um": 50}, "count rate"),
+        ({**FREE, "count_mode": "NPI", "max_spot_um": 50}, "current"),
         ({"current_ua": None, "exposure_s": 100}, "counter depth"),
         ({"current_ua": 100, "exposure_s": 100}, "counter depth"),
         ({"current_ua": 10, "exposure_s": None, "count_level": 20_000}, "exposure"),
         ({**FREE, "count_level": 777, "voltage_kv": [80, 100], "focus": "small"}, "power"),
-        ({**FREE, "time_budget_s": 3600}, "count rate"),
+        ({**FREE, "time_budget_s": 3600, "focus": "middle"}, "count rate"),
         ({"exposure_s": 0.005, "time_budget_s": 3600}, "frame count"),
     ],
 )
@@ -77,11 +78,11 @@ def test_kes_puts_a_threshold_at_the_edge_of_any_pair(x, y, edge_kev):
     assert plan.high_kev == pytest.approx(edge_kev, abs=2)
 
 
-def test_default_thresholds_keep_to_edges_in_reach_and_tell_of_better_absorption():
+def test_default_thresholds_run_from_the_floor_to_past_the_edges_in_reach():
     materials = slab(Au=0.05, H2O=1), slab(H2O=1)
     reached, beyond = (px3ctl.optimize(pair(*materials, voltage_kv=voltage)) for voltage in (100, 50))
-    assert (reached.maps.threshold_kev[0], beyond.maps.threshold_kev[0]) == (69, 10)
-    assert "ABS at 100 kV and 10 keV" in reached.warnings[-1]
+    assert reached.maps.threshold_kev[[0, -1]].tolist() == [10, 90]
+    assert beyond.maps.threshold_kev[[0, -1]].tolist() == [10, 40]
 
 
 @pytest.mark.parametrize("x", [slab(Al=2.7), slab(pmma=1.19), slab(air=0.0012), slab(Pb=0.01, H2O=1)])
@@ -94,11 +95,12 @@ def test_the_current_is_lowered_where_dead_time_cancels_the_contrast(monkeypatch
     monkeypatch.setattr(Parameters, "pile_up", lambda *_: blind)
 
     def plan(**search):
-        grid = {"voltage_kv": 50, "threshold_kev": [20, 30], "modalities": "ABS"}
+        grid = {"voltage_kv": 50, "threshold_kev": [20, 30], "modalities": "ABS", "max_spot_um": 50}
         return px3ctl.optimize(pair(slab(air=0.0012), slab(H2O=1), **grid, **search)).best
 
     fixed = [plan(current_ua=current).cnr for current in range(20, 348, 20)]
     assert plan().cnr > 0.98 * max(fixed) > 1.1 * fixed[-1]
+    assert plan().limit == "dead time"
 
 
 @pytest.mark.parametrize("model", ["physical", "paper"])
@@ -145,11 +147,12 @@ def test_the_shortest_acquisition_that_reaches_a_target():
 
 def test_the_best_filter_is_the_one_that_spares_the_detector_soft_photons(tmp_path):
     choices = [{"material": "Al", "thickness_mm": 0.5}, {"material": "Pb", "thickness_mm": 5}]
-    experiment = phantom(search={**FREE, "filter_choices": choices})
+    experiment = phantom(search={**FREE, "focus": "middle", "filter_choices": choices})
     optimum = px3ctl.optimize(experiment)
     assert optimum.filter == "0.5 mm Al"
     assert np.isnan(optimum.cnr_by_filter["5 mm Pb"])
-    assert optimum.best == px3ctl.optimize(phantom(search=FREE, beam={"filters": choices[:1]})).best
+    filtered = experiment.replace(search={"filter_choices": []}, beam={"filters": choices[:1]})
+    assert optimum.best == px3ctl.optimize(filtered).best
     assert px3ctl.optimize(phantom(search={"filter_choices": choices})).filter == "none"
     with pytest.raises(px3ctl.InputError, match="cannot insert a filter"):
         px3ctl.run(experiment, tmp_path)

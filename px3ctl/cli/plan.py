@@ -11,9 +11,11 @@ import typer
 import px3ctl
 from px3ctl.cli.common import ExperimentArgument, InstrumentOption, JsonOption, app, progress_bars
 from px3ctl.cli.results import CalibrationOption, ReportOption, present
-from px3ctl.errors import InputError
+from px3ctl.errors import InputError, suggest
 
 _MAX_STEPS = 1000
+
+_TEMPLATES = "capillaries", "core", "tissue", "particles"
 
 
 def _print_version(asked: bool) -> None:
@@ -36,11 +38,17 @@ def _options(
 @app.command()
 def init(
     file: Annotated[Path, typer.Argument(metavar="[FILE]", show_default=True)] = Path("experiment.toml"),
+    template: Annotated[
+        str, typer.Option(metavar="NAME", help=f"The kind of sample: {', '.join(_TEMPLATES)}.")
+    ] = _TEMPLATES[0],
 ) -> None:
     """Write a commented experiment file to start from."""
+    if template not in _TEMPLATES:
+        hint = suggest(template, _TEMPLATES)
+        raise InputError(f"--template: {template!r} is not one of {', '.join(_TEMPLATES)}{hint}")
     try:
         with file.open("xb") as new:
-            new.write(files("px3ctl.cli").joinpath("experiment.toml").read_bytes())
+            new.write(files("px3ctl.cli").joinpath("templates", f"{template}.toml").read_bytes())
     except OSError as error:
         raise InputError(f"{file}: cannot be created: {error.strerror}") from None
     print(f"Wrote {file}. Next: px3ctl run {file} --out results")

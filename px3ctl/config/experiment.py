@@ -10,6 +10,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
+from px3ctl.config.region import Region as Region
+from px3ctl.config.region import check_regions as check_regions
 from px3ctl.config.sample import MATRIX, Sample
 from px3ctl.config.schema import Count, Name, Number, Positive, Section, Whole, as_list, one_of, validate
 from px3ctl.config.search import Kilovolts, Pinned, Search, Thresholds
@@ -21,44 +23,6 @@ MAX_FRAMES = 100_000
 
 FrameCount = Annotated[Count, Field(le=MAX_FRAMES)]
 FlatsAt = Literal["start", "end", "both"]
-
-
-class Region(Section):
-    """A rectangle of pixels. As in NumPy, the first row and column count and the last do not."""
-
-    rows: tuple[Whole, Whole]
-    columns: tuple[Whole, Whole]
-
-    @model_validator(mode="before")
-    @classmethod
-    def _parse(cls, data: Any) -> Any:
-        if not isinstance(data, str):
-            return data
-        found = re.fullmatch(r"(\d{1,9}):(\d{1,9})[,;](\d{1,9}):(\d{1,9})", re.sub(r"\s", "", data))
-        if found is None:
-            raise ValueError(f"{data!r} is not of the form R0:R1,C0:C1")
-        return {"rows": found.groups()[:2], "columns": found.groups()[2:]}
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if not all(0 <= start < stop for start, stop in (self.rows, self.columns)):
-            raise ValueError(f"{self} is empty: each range needs 0 <= start < stop")
-        return self
-
-    @property
-    def index(self) -> tuple[slice, slice]:
-        return slice(*self.rows), slice(*self.columns)
-
-    def __str__(self) -> str:
-        return "{}:{},{}:{}".format(*self.rows, *self.columns)
-
-
-def check_regions(regions: dict[str, Region], shape: tuple[int, ...], origin: str) -> None:
-    for name, region in regions.items():
-        if region.rows[1] > shape[-2] or region.columns[1] > shape[-1]:
-            raise InputError(
-                f"{origin}.{name}: {region} reaches outside the {shape[-2]} rows × {shape[-1]} columns"
-            )
 
 
 class Placement(Section):
@@ -77,9 +41,10 @@ class Acquisition(Section):
 
 class AnalysisOptions(Section):
     regions: dict[str, Region] = {}
-    """By material. Without them, upright objects are found in the image."""
+    """By material. Without them, they are found in the image."""
     region_columns: Count = 10
     reject_counter_errors: bool = True
+    correct_pile_up: bool = True
     decompose: bool = True
 
 

@@ -54,6 +54,8 @@ class SourceSpec(DeviceSpec):
     power_w: dict[Focus, Positive] = {"small": 10.0, "middle": 30.0, "large": 75.0}
     spot_um: dict[Focus, Positive] = {"small": 7.0, "middle": 20.0, "large": 50.0}
     window_mm: NonNegative = 0.2
+    focus_to_window_mm: NonNegative = 17.0
+    """How near the focal spot a sample can come."""
     anode_angle_deg: Annotated[Positive, Field(lt=90)] = 12.0
     filters: tuple[Layer, ...] = ()
     spectra: tuple[SpectrumTable, ...] = ()

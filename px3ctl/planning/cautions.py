@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from px3ctl.config.calibration import Calibration
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.physics.grid import MAX_KEV
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
 from px3ctl.planning.basis import same_distance, same_response
@@ -14,6 +15,8 @@ from px3ctl.planning.contrast import Cases
 from px3ctl.planning.model import Model
 from px3ctl.planning.plan import Plan
 from px3ctl.planning.rates import Pairs
+
+_BRIGHTER = 2e-4
 
 
 def cautions(plan: Plan, experiment: Experiment, model: Model, cases: Cases) -> Iterator[str]:
@@ -31,10 +34,18 @@ def cautions(plan: Plan, experiment: Experiment, model: Model, cases: Cases) -> 
     busy = rates.busy * plan.current_ua
     if busy / (1 + busy) > config.detector.max_dead_fraction + 1e-9:
         yield f"dead time takes {busy / (1 + busy):.0%} of the counts, so pile-up blurs the bins"
+    if plan.element_specific is False:
+        yield _not_specific(plan, experiment, config)
+    counts = rates.counts(plan.current_ua, plan.exposure_s).sum(axis=1)[:, 0]
+    if counts[1:].max() > counts[0] * (1 + _BRIGHTER):
+        yield (
+            f"dead time makes a material seem to transmit {counts[1:].max() / counts[0]:.1%} as counted; "
+            "a filter or a lower current would mend that"
+        )
     tabulated = {table.voltage_kv for table in config.source.spectra}
     if tabulated and plan.voltage_kv not in tabulated:
         yield f"no supplied spectrum is for {plan.voltage_kv} kV, so SpekPy's is used"
-    for name, layer in experiment.sample.materials.items():
+    for name, layer in experiment.sample.layers.items():
         if layer.absorbance and not layer.components:
             first, last = layer.absorbance.energy_kev[0], layer.absorbance.energy_kev[-1]
             if first > plan.low_kev or last < plan.voltage_kv - 1:
@@ -53,6 +64,15 @@ def cautions(plan: Plan, experiment: Experiment, model: Model, cases: Cases) -> 
         )
     if config.calibration:
         yield from _about_calibration(plan, config.calibration, config)
+
+
+def _not_specific(plan: Plan, experiment: Experiment, config: InstrumentConfig) -> str:
+    edges = experiment.sample.k_edges(config.detector.min_threshold_kev, MAX_KEV, experiment.compared)
+    cause = "the compared materials have no K-edge in the detector's range"
+    if edges:
+        listed = ", ".join(f"{edge.symbol} at {edge.energy_kev:.1f} keV" for edge in edges)
+        cause = f"at {plan.voltage_kv} kV, its bins do not lie either side of a K-edge ({listed})"
+    return f"this KES image is not element-specific, so bone or any dense matter looks the same: {cause}"
 
 
 def _checked_in_mode(plan: Plan, config: InstrumentConfig) -> bool:

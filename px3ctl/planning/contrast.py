@@ -23,15 +23,18 @@ class Cases:
     layers: list[Layer]
     series: list[list[tuple[int, int]]]
     """For each pair of materials, the two layers to tell apart at each step of the varied range."""
+    more_absorbance: Floats | None = None
+    """Along the ray through each layer, beyond what is described: shape (layer, energy)."""
 
     @classmethod
     def nominal(cls, experiment: Experiment) -> Cases:
-        return cls([experiment.sample.materials[name] for name in experiment.sample.contrast], [[(0, 1)]])
+        paths = experiment.sample.paths
+        return cls([paths[name] for name in experiment.sample.contrast], [[(0, 1)]])
 
     @classmethod
     def worst(cls, experiment: Experiment) -> Cases:
         sample, worst = experiment.sample, experiment.search.worst_case
-        steps = [sample.materials]
+        steps = [sample.paths]
         if worst.vary and worst.range:
             steps = [
                 sample.varied(worst.vary, float(value)) for value in np.linspace(*worst.range, _RANGE_STEPS)

@@ -14,6 +14,7 @@ from px3ctl.config.settings import FOCI, Focus, SourceSettings
 from px3ctl.errors import LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.rates import Rates
+from px3ctl.planning.view import is_sharp
 
 DEFAULT_EXPOSURE_S = 1.0
 _MS = 0.001
@@ -70,6 +71,7 @@ class DoseRule:
         if not self.foci:
             sizes = ", ".join(f"{focus} {size:g}" for focus, size in spots.items())
             raise LimitError(f"{origin}.max_spot_um: no allowed focus is that small ({sizes} µm)")
+        self._default_foci = self._sharp_foci(experiment, config)
         if (
             search.current_ua
             and not self.source.min_current_ua <= search.current_ua <= self.source.max_current_ua
@@ -94,11 +96,22 @@ class DoseRule:
                 f"{origin}.time_budget_s: one flat and one sample frame take {self.shortest_budget_s:g} s"
             )
 
+    def _sharp_foci(self, experiment: Experiment, config: InstrumentConfig) -> list[Focus]:
+        """Unless the experiment asks for a focus, or for a power that needs one, those that do not blur."""
+        search = self.search
+        if search.focus or search.max_spot_um or search.model == "paper":
+            return self.foci
+        sharp = [focus for focus in self.foci if is_sharp(experiment, config, focus)]
+        asked_kv = max(search.voltage_kv) if search.voltage_kv else self.source.min_voltage_kv
+        asked_w = asked_kv * (search.current_ua or 0) / 1000
+        return sharp if asked_w <= max(self.source.power_w[focus] for focus in sharp) else self.foci
+
     @property
     def power_w(self) -> float:
-        return min(
-            max(self.source.power_w[focus] for focus in self.foci), self.search.max_power_w or math.inf
-        )
+        return self._power_of(self._default_foci)
+
+    def _power_of(self, foci: list[Focus]) -> float:
+        return min(max(self.source.power_w[focus] for focus in foci), self.search.max_power_w or math.inf)
 
     def allows(self, voltage_kv: int) -> bool:
         return (
@@ -116,7 +129,8 @@ class DoseRule:
         """`current_share` holds the current below the highest allowed, to lessen the dead time."""
         current, limit = self._highest_current(voltage_kv, rates)
         if current_share < 1:
-            current, limit = max(round(current * current_share), self.source.min_current_ua), "count rate"
+            current = max(round(current * current_share), self.source.min_current_ua)
+            limit = "dead time"
         per_second = rates.fuller_per_s(current)
         frames = float(self.acquisition.flat_frames), float(self.acquisition.sample_frames)
         search = self.search
@@ -169,7 +183,8 @@ class DoseRule:
         dead = self.detector.max_dead_fraction
         bounds = {
             "current": self.source.max_current_ua,
-            "power": 1000 * self.power_w / voltage_kv,
+            "power": 1000 * self._power_of(self.foci) / voltage_kv,
+            "focus": 1000 * self.power_w / voltage_kv,
             "count rate": dead / (1 - dead) / max(rates.busy, 1e-300),
         }
         limit = min(bounds, key=lambda name: bounds[name])

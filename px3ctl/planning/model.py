@@ -25,12 +25,13 @@ from px3ctl.physics.response_v1 import Version1Response
 from px3ctl.pixirad import PIXEL_UM, SENSOR_UM, CountMode
 from px3ctl.planning.basis import choose_basis, same_response
 from px3ctl.planning.parameters import Parameters
-from px3ctl.planning.rates import Pairs, Rates
+from px3ctl.planning.rates import Dispersion, Pairs, Rates
 from px3ctl.planning.statistics import Corrupted, Counts, PaperPrediction, PhysicalPrediction, Prediction
 
 __all__ = ["Model", "Pairs", "PaperModel", "Parameters", "PhysicalModel", "build_model", "count_mode"]
 
 PAPER_SMOOTHING_KEV = 1.8
+_DISPERSION_STEP_KEV = 0.25
 _REJECTED_UP_TO_GAMMA = 3.0  # beyond it, the analysis cannot tell counter errors from noise
 
 
@@ -55,10 +56,11 @@ class Model(ABC):
         flat_frames: Floats | float,
         sample_frames: Floats | float,
         exposure_s: Floats | float = math.inf,
+        patterns: Floats | None = None,
     ) -> list[Prediction]:
         """Each material's statistics, from mean counts of shape (path, bin, point).
 
-        Without `exposure_s`, the noise is that of a low count rate.
+        Without `exposure_s`, the noise is that of a low count rate. `patterns` are `Rates.patterns`.
         """
 
     def counts_at(self, settings: Settings, layers: list[Layer]) -> Floats:
@@ -91,6 +93,7 @@ class PaperModel(Model):
         flat_frames: Floats | float,
         sample_frames: Floats | float,
         exposure_s: Floats | float = math.inf,
+        patterns: Floats | None = None,
     ) -> list[Prediction]:
         flat = Counts(counts[0], np.zeros_like(counts[0]), 0.0, 1.0)
         fanos = NoiseLaw().gamma(counts[1:], width_kev) ** 2
@@ -140,6 +143,7 @@ class PhysicalModel(Model):
         self.spacing_s = (
             calibration.spacing_s if calibration and calibration.conditions.count_mode == mode else 0.0
         )
+        self.threshold_dispersion_kev = 0.0  # nominal
         self._rejects_errors = experiment.analysis.reject_counter_errors
         container = experiment.sample.container
         self.container = container.absorbance_spectrum() if container else np.zeros_like(ENERGY_KEV)
@@ -167,11 +171,27 @@ class PhysicalModel(Model):
         return Counter(self._response_at(settings.voltage_kv), self.pile_up, thresholds, lit)
 
     def rates(self, voltage_kv: int, pairs: Pairs, transmissions: Floats) -> Rates:
-        series = self._series(voltage_kv, pairs.threshold_kev, transmissions)
+        gain = None
         if self._scanned and self._scanned.conditions.voltage_kv == voltage_kv:
             gain = self._scan_gain(self._scanned, pairs.threshold_kev, transmissions)
-            series = replace(series, terms=series.terms * gain)
-        return Rates(series, pairs, self._busy(voltage_kv))
+
+        def series(shift_kev: float) -> Series:
+            moved = tuple(kev + shift_kev for kev in pairs.threshold_kev)
+            modelled = self._series(voltage_kv, moved, transmissions)
+            return modelled if gain is None else replace(modelled, terms=modelled.terms * gain)
+
+        dispersion = None
+        if self.threshold_dispersion_kev and len(transmissions) > 1:
+            step_kev = _DISPERSION_STEP_KEV
+            dispersion = Dispersion(
+                self.threshold_dispersion_kev, step_kev, series(-step_kev), series(step_kev)
+            )
+        return Rates(series(0.0), pairs, self._busy(voltage_kv), dispersion)
+
+    def low_rate_bins(self, voltage_kv: int, pairs: Pairs, transmissions: Floats) -> Floats:
+        """Counts per µA and second (path, bin, point), without dead time or pile-up."""
+        kernel = self._response_at(voltage_kv).kernel(pairs.threshold_kev)
+        return pairs.bins((transmissions * self.photons(voltage_kv)) @ kernel)
 
     def count_rate_limit_ua(self, voltage_kv: int) -> float:
         """The current at which the open beam reaches the detector's `max_dead_fraction`."""
@@ -185,6 +205,7 @@ class PhysicalModel(Model):
         flat_frames: Floats | float,
         sample_frames: Floats | float,
         exposure_s: Floats | float = math.inf,
+        patterns: Floats | None = None,
     ) -> list[Prediction]:
         def noisy(mean: Floats, frames: Floats | float) -> Counts:
             fano = self.noise.fano(mean, width_kev) if self.noise else 1.0
@@ -195,7 +216,10 @@ class PhysicalModel(Model):
         if self._errors:
             left_in = np.max(flat.fano, axis=0) > _REJECTED_UP_TO_GAMMA**2 if self._rejects_errors else True
             flat, *samples = (Corrupted.by(self._errors, clean, left_in) for clean in (flat, *samples))
-        return [PhysicalPrediction(flat, sample) for sample in samples]
+        return [
+            PhysicalPrediction(flat, sample, None if patterns is None else patterns[index])
+            for index, sample in enumerate(samples)
+        ]
 
     def _series(self, voltage_kv: int, threshold_kev: tuple[float, ...], transmissions: Floats) -> Series:
         lit = slice(round(voltage_kv / STEP_KEV) + 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 from px3ctl.config.experiment import Experiment
@@ -11,16 +11,20 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.search import Pinned
 from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.modalities import MODALITIES
+from px3ctl.planning.advice import better_split, try_filters
 from px3ctl.planning.basis import choose_basis, within
 from px3ctl.planning.cautions import cautions
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.dose import DoseRule
 from px3ctl.planning.model import Model, build_model, count_mode
-from px3ctl.planning.plan import CLEARLY_BETTER, Maps, Optimum, Plan, Verdict, best_of
+from px3ctl.planning.plan import Maps, Optimum, Plan, Verdict, best_of
 from px3ctl.planning.predict import predict_cnr, threshold_tolerance
+from px3ctl.planning.rates import Pairs
 from px3ctl.planning.search import Searcher, search_axes
+from px3ctl.planning.specific import Specificity
 from px3ctl.planning.statistics import MIN_COUNTS
 from px3ctl.planning.uncertainty import with_uncertainty
+from px3ctl.planning.view import View, view_warnings
 
 OnVoltage = Callable[[int, int], None] | None
 
@@ -31,7 +35,11 @@ class NoValidPoint(InputError):
     pass
 
 
-def find_optimum(experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage = None) -> Optimum:
+def find_optimum(
+    experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage = None, *, advise: bool = True
+) -> Optimum:
+    """`advise` also asks what a filter or another split of the time would gain."""
+    config = experiment.placed_on(config)
     if experiment.settings is not None:
         return _pinned(experiment, experiment.settings, config)
     if experiment.search.filter_choices:
@@ -48,7 +56,7 @@ def find_optimum(experiment: Experiment, config: InstrumentConfig, on_voltage: O
         ]
         causes = "; ".join([_why_none(experiment, maps), *doubts])
         raise NoValidPoint(f"{experiment.origin}: search: no valid setting is left: {causes}")
-    best = best_of(plans, searcher.choosable)
+    best = best_of(plans, experiment.search.modalities)
     optimum = _optimum(best, plans, experiment.search.modalities, experiment, searcher.model, searcher.cases)
     if optimum.best.cnr <= 0:
         raise InputError(f"{experiment.origin}: search: no setting gives any contrast in the worst case")
@@ -57,13 +65,22 @@ def find_optimum(experiment: Experiment, config: InstrumentConfig, on_voltage: O
         warnings.append(
             f"from {skipped[0]} kV up, the power limit of {searcher.rule.power_w:g} W is exceeded"
         )
-    if best_of(plans, experiment.search.modalities).cnr > best.cnr:
+    if max(plan.cnr for plan in optimum.by_modality.values()) > best.cnr:
         warnings.append("KES has a higher CNR, but is not chosen because the thresholds meet no K-edge")
-    if experiment.search.threshold_kev is None:
-        warnings += _better_below(searcher, optimum.best)
-    elif config.detector.min_threshold_kev + 1 <= optimum.best.low_kev == maps.threshold_kev[0]:
+    if config.detector.min_threshold_kev + 1 <= optimum.best.low_kev == maps.threshold_kev[0]:
         warnings.append("the best low threshold is the lowest tried; a wider threshold_kev may do better")
-    return replace(optimum, warnings=tuple(warnings), maps=maps)
+    optimum = replace(optimum, warnings=tuple(warnings), maps=maps)
+    return _with_advice(optimum, searcher) if advise and experiment.search.model == "physical" else optimum
+
+
+def _with_advice(optimum: Optimum, searcher: Searcher) -> Optimum:
+    shown = {plan.modality: plan for plan in (optimum.best, optimum.specific) if plan}
+    trials = (try_filters(plan, searcher) for plan in shown.values())
+    return replace(
+        optimum,
+        filter_trials=tuple(trial for trial in trials if trial),
+        better_split=better_split(optimum.best, searcher),
+    )
 
 
 def _confined(experiment: Experiment, config: InstrumentConfig) -> Experiment:
@@ -76,22 +93,6 @@ def _confined(experiment: Experiment, config: InstrumentConfig) -> Experiment:
     at_voltage = experiment.replace(search={"voltage_kv": calibration.conditions.voltage_kv})
     thresholds = within(calibration.scan, search_axes(at_voltage, config)[1])
     return at_voltage.replace(search={"threshold_kev": thresholds}) if len(thresholds) > 1 else at_voltage
-
-
-def _better_below(searcher: Searcher, best: Plan) -> Iterator[str]:
-    """The default thresholds keep to the K-edges, but far below them ABS can be a hundred times better."""
-    experiment, tried = searcher.experiment, searcher.pairs.threshold_kev
-    floor = math.ceil(searcher.config.detector.min_threshold_kev)
-    if floor < tried[0] and "ABS" in experiment.search.modalities:
-        coarse = experiment.replace(search={"threshold_kev": [*range(floor, int(tried[0]), 3), tried[0]]})
-        rival = Searcher(coarse, searcher.config).run(["ABS"])[0].get("ABS")
-        if rival and rival.cnr > CLEARLY_BETTER * best.cnr:
-            yield (
-                f"far below the K-edges, ABS at {rival.voltage_kv} kV and "
-                f"{rival.low_kev:g} keV would give a CNR of "
-                f"{rival.cnr:.3g}; to allow it, set search.threshold_kev = "
-                f"{{ min = {floor}, max = {tried[-1]:g} }}"
-            )
 
 
 def _optimum(
@@ -109,7 +110,11 @@ def _optimum(
         {name: plans[name] for name in allowed},
         {name: plan for name, plan in plans.items() if name not in allowed},
         threshold_tolerance(model, cases, best) if best.cnr > 0 else {},
-        warnings=tuple(cautions(best, experiment, model, cases)),
+        warnings=(
+            *cautions(best, experiment, model, cases),
+            *view_warnings(experiment, model.config, best.focus),
+        ),
+        view=View.of(model.config, best.focus),
     )
 
 
@@ -159,6 +164,10 @@ def _pinned(experiment: Experiment, pinned: Pinned, config: InstrumentConfig) ->
         raise LimitError(f"{experiment.origin}: settings: {error}") from None
     predicted = predict_cnr(model, cases, plan)
     plans = {name: replace(plan, modality=name, cnr=predicted[name]) for name in MODALITIES}
+    specificity = Specificity(experiment, model, cases)
+    if specificity.is_judged:
+        (is_specific,) = specificity.at(plan.voltage_kv, Pairs.listed([plan.low_kev], [plan.high_kev]))
+        plans["KES"] = replace(plans["KES"], element_specific=bool(is_specific))
     allowed = (pinned.modality,) if pinned.modality else experiment.search.modalities
     optimum = _optimum(best_of(plans, allowed), plans, allowed, experiment, model, cases)
     if math.isnan(optimum.best.cnr):
@@ -185,7 +194,7 @@ def _best_filter(experiment: Experiment, config: InstrumentConfig, on_voltage: O
     failures = []
     for label, trial in trials.items():
         try:
-            optimum = find_optimum(trial, config, on_voltage)
+            optimum = find_optimum(trial, config, on_voltage, advise=False)
         except NoValidPoint as error:
             failures.append(error)
             continue
@@ -209,8 +218,8 @@ def _shortest(experiment: Experiment, target: float, config: InstrumentConfig) -
 
     def reached(budget_s: float) -> float:
         searcher = Searcher(within(budget_s), config)
-        plans, _ = searcher.run(searcher.choosable)
-        return max((plan.cnr for plan in plans.values()), default=0.0)
+        plans, _ = searcher.run(experiment.search.modalities)
+        return best_of(plans, plans).cnr if plans else 0.0
 
     low = high = DoseRule(experiment, config).shortest_budget_s
     while (cnr := reached(high)) < target:

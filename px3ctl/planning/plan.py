@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 
 from px3ctl.config.settings import Settings
 from px3ctl.physics.grid import Floats
+from px3ctl.planning.view import View
 
 CLEARLY_BETTER = 1.1
 
@@ -33,13 +35,31 @@ class Plan(Settings):
     """One standard error of `cnr`. Only an optimum's best plan has it, and not under the paper model."""
     basis: str | None = None
     """What that plan's CNR rests on: `nominal`, `fit`, `measured` or `paper`."""
+    element_specific: bool | None = None
+    """Of a KES plan: whether an element has the opposite sign to all other matter. None if not judged."""
 
     def describe(self) -> str:
         return f"{self.modality} at {super().describe()}"
 
 
+def plan_from_dict(data: dict[str, Any]) -> Plan:
+    return Plan(**{**data, "cnr": math.nan if data["cnr"] is None else data["cnr"]})
+
+
 def best_of(plans: dict[str, Plan], modalities: Iterable[str]) -> Plan:
-    return max((plans[name] for name in modalities), key=lambda plan: plan.cnr)
+    """The one with the highest CNR. KES that is not element-specific counts only if there is no other."""
+    return max(
+        (plans[name] for name in modalities), key=lambda plan: (plan.element_specific is not False, plan.cnr)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterTrial:
+    """The best CNR of one modality with each of some common filters added to the beam."""
+
+    modality: str
+    unfiltered_cnr: float
+    cnr_by_filter: dict[str, float]
 
 
 class Verdict(enum.IntEnum):
@@ -76,11 +96,38 @@ class Optimum:
     cnr_by_filter: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     maps: Maps | None = field(default=None, repr=False)
+    view: View | None = None
+    """None in files of version 1."""
+    filter_trials: tuple[FilterTrial, ...] = ()
+    better_split: Plan | None = None
+    """The same beam time split otherwise, where that gives clearly more."""
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any], maps: Maps | None = None) -> Optimum:
+        """From what `to_dict` gave, in this release or an earlier one."""
+        return cls(
+            best=plan_from_dict(data["best"]),
+            by_modality={name: plan_from_dict(plan) for name, plan in data["by_modality"].items()},
+            alternatives={name: plan_from_dict(plan) for name, plan in data["alternatives"].items()},
+            tolerance_kev={name: (down, up) for name, (down, up) in data["tolerance_kev"].items()},
+            warnings=tuple(data["warnings"]),
+            maps=maps,
+            view=View(**data["view"]) if data.get("view") else None,
+            filter_trials=tuple(FilterTrial(**trial) for trial in data.get("filter_trials", ())),
+            better_split=plan_from_dict(data["better_split"]) if data.get("better_split") else None,
+        )
+
+    @property
+    def specific(self) -> Plan | None:
+        """The best element-specific plan, if there is one."""
+        plan = (self.by_modality | self.alternatives).get("KES")
+        return plan if plan and plan.element_specific else None
 
     @property
     def better(self) -> Plan | None:
         """A modality outside the allowed ones that would do clearly better."""
-        rival = max(self.alternatives.values(), key=lambda plan: plan.cnr, default=None)
+        rivals = [plan for plan in self.alternatives.values() if plan.element_specific is not False]
+        rival = max(rivals, key=lambda plan: plan.cnr, default=None)
         return rival if rival and rival.cnr > CLEARLY_BETTER * self.best.cnr else None
 
     def to_dict(self) -> dict[str, Any]:
@@ -90,4 +137,15 @@ class Optimum:
             group: {name: asdict(plan) for name, plan in plain[group].items()}
             for group in ("by_modality", "alternatives")
         }
-        return {**plain, "best": asdict(self.best), **plans}
+        single = {
+            "best": self.best,
+            "specific": self.specific,
+            "better_split": self.better_split,
+            "view": self.view,
+        }
+        return {
+            **plain,
+            **plans,
+            **{name: item and asdict(item) for name, item in single.items()},
+            "filter_trials": [asdict(trial) for trial in self.filter_trials],
+        }

@@ -12,24 +12,39 @@ from px3ctl.planning.contrast import Cases
 from px3ctl.planning.model import Model
 from px3ctl.planning.plan import Plan
 from px3ctl.planning.rates import Pairs
+from px3ctl.planning.statistics import Prediction
 
 TOLERATED_LOSS = 0.05
 _OFFSETS_KEV = np.arange(81) * 0.1
 
 
+def _predictions(model: Model, cases: Cases, plan: Plan, pairs: Pairs) -> list[Prediction]:
+    transmissions = model.transmissions(cases.layers)
+    if cases.more_absorbance is not None:
+        transmissions[1:] *= np.exp(-np.maximum(cases.more_absorbance, -700))
+    rates = model.rates(plan.voltage_kv, pairs, transmissions)
+    counts = rates.counts(plan.current_ua, plan.exposure_s)
+    patterns = rates.patterns(plan.current_ua)
+    with np.errstate(all="ignore"):
+        return model.predict(
+            counts, pairs.width_kev, plan.flat_frames, plan.sample_frames, plan.exposure_s, patterns
+        )
+
+
 def _cnr(
     model: Model, cases: Cases, plan: Plan, pairs: Pairs, modalities: Iterable[str]
 ) -> dict[str, Floats]:
-    rates = model.rates(plan.voltage_kv, pairs, model.transmissions(cases.layers))
-    counts = rates.counts(plan.current_ua, plan.exposure_s)
+    predictions = _predictions(model, cases, plan, pairs)
     with np.errstate(all="ignore"):
-        predictions = model.predict(
-            counts, pairs.width_kev, plan.flat_frames, plan.sample_frames, plan.exposure_s
-        )
         valid = cases.valid(predictions)
         return {
             name: np.where(valid, cnr, np.nan) for name, cnr in cases.cnr(predictions, modalities).items()
         }
+
+
+def predict_materials(model: Model, cases: Cases, plan: Plan) -> list[Prediction]:
+    """The statistics of each of the cases' layers at the plan's settings."""
+    return _predictions(model, cases, plan, Pairs.listed([plan.low_kev], [plan.high_kev]))
 
 
 def predict_cnr(

@@ -45,6 +45,17 @@ class Pairs:
 
 
 @dataclass(frozen=True)
+class Dispersion:
+    """Each pixel's thresholds are a little off, each by its own amount."""
+
+    sigma_kev: float
+    step_kev: float
+    below: Series
+    beyond: Series
+    """The rates with all thresholds moved down and up by the step."""
+
+
+@dataclass(frozen=True)
 class Rates:
     """Per pixel, µA and second. Path 0 is the open beam; the materials follow."""
 
@@ -52,6 +63,7 @@ class Rates:
     pairs: Pairs
     busy: float
     """The open beam's event rate × the dead time that the count-rate limit assumes."""
+    dispersion: Dispersion | None = None
 
     @cached_property
     def bins(self) -> Floats:
@@ -61,6 +73,30 @@ class Rates:
     def counts(self, current_ua: Floats | float, exposure_s: Floats | float) -> Floats:
         """Mean counts per frame, shape (path, bin, point). Each argument is one number, or one a point."""
         return np.asarray(self._per_second(current_ua, slice(None)) * exposure_s)
+
+    def patterns(self, current_ua: Floats | float) -> Floats | None:
+        """The fixed pattern that threshold dispersion leaves in each material's image, which no flat removes.
+
+        Shape (material, 4, point): how ln(transmission) changes for one standard error of a threshold. The
+        four are the low bin with the low threshold, the low bin with the high one, the high bin with the
+        high one, and both bins together with the low one.
+        """
+        spread = self.dispersion
+        if spread is None:
+            return None
+        below, beyond = (
+            Rates(series, self.pairs, self.busy).counts(current_ua, 1.0)
+            for series in (spread.below, spread.beyond)
+        )
+        low, high = np.maximum(self.counts(current_ua, 1.0), 1e-300).transpose(1, 0, 2)
+        change = (beyond - below) * spread.sigma_kev / (2 * spread.step_kev)
+        above_low = change.sum(axis=1)
+        above_high = change[:, 1]
+        with np.errstate(all="ignore"):  # empty bins are not valid anyway
+            relative = np.stack(
+                [above_low / low, -above_high / low, above_high / high, above_low / (low + high)], axis=1
+            )
+            return np.asarray(relative[1:] - relative[0])
 
     def fuller_per_s(self, current_ua: Floats | float) -> Floats:
         """At each point, the open beam's counts per second in the fuller bin."""

@@ -20,6 +20,7 @@ from px3ctl.planning.dose import Dose, DoseRule
 from px3ctl.planning.model import build_model
 from px3ctl.planning.plan import Maps, Plan, Verdict
 from px3ctl.planning.rates import Pairs, Rates
+from px3ctl.planning.specific import Specificity
 
 MAX_POINTS = 10_000_000
 _EXACT_UP_TO = 16  # voltages; a finer search interpolates spectra
@@ -36,15 +37,21 @@ class Slice:
     dose: Dose
     cnr: dict[str, Floats]
     verdict: NDArray[np.uint8]
+    specific: NDArray[np.bool_]
+    """Where KES is element-specific, or is not judged."""
 
 
 def search_axes(
-    experiment: Experiment, config: InstrumentConfig
+    experiment: Experiment, config: InstrumentConfig, *, from_floor: bool = False
 ) -> tuple[tuple[int, ...], tuple[float, ...]]:
-    """The voltages and thresholds to try, checked against the instrument."""
+    """The voltages and thresholds to try, checked against the instrument.
+
+    Default thresholds lie around the K-edges. With `from_floor` they go on down to the detector's lowest,
+    where plain absorption is often far stronger.
+    """
     search, source, detector = experiment.search, config.source, config.detector
     voltages = search.voltage_kv or tuple(range(source.min_voltage_kv, source.max_voltage_kv + 1, 10))
-    thresholds = search.threshold_kev or _default_thresholds(experiment, config, voltages[-1])
+    thresholds = search.threshold_kev or _default_thresholds(experiment, config, voltages[-1], from_floor)
     for field, values, low, high, unit in (
         ("voltage_kv", voltages, source.min_voltage_kv, source.max_voltage_kv, "kV"),
         ("threshold_kev", thresholds, detector.min_threshold_kev, detector.max_threshold_kev, "keV"),
@@ -63,25 +70,27 @@ def search_axes(
 
 
 def _default_thresholds(
-    experiment: Experiment, config: InstrumentConfig, voltage_kv: int
+    experiment: Experiment, config: InstrumentConfig, voltage_kv: int, from_floor: bool
 ) -> tuple[float, ...]:
     """Around the K-edges that the tube reaches; without any, from the detector's floor."""
-    low, high = config.detector.min_threshold_kev, min(config.detector.max_threshold_kev, voltage_kv - 1)
-    edges = [
-        edge.energy_kev for edge in experiment.sample.k_edges(low + 2, high - 2, experiment.compared)
-    ] or [
-        low,
-        low + 18,
-    ]
-    bottom = math.ceil(max(edges[0] - _AROUND_EDGES_KEV, low))
+    low = config.detector.min_threshold_kev
+    high = min(config.detector.max_threshold_kev, voltage_kv - 1)
+    # An edge just past the highest threshold still lies between the bins, as far as they can tell.
+    highest_edge = min(config.detector.max_threshold_kev + 2, voltage_kv - 3)
+    found = experiment.sample.k_edges(low + 2, highest_edge, experiment.compared)
+    edges = [edge.energy_kev for edge in found] or [low, low + 18]
+    bottom = math.ceil(low if from_floor else max(edges[0] - _AROUND_EDGES_KEV, low))
     top = math.floor(min(edges[-1] + _AROUND_EDGES_KEV, high))
     return tuple(map(float, range(bottom, max(top, bottom + 1) + 1)))
 
 
 class Searcher:
-    def __init__(self, experiment: Experiment, config: InstrumentConfig) -> None:
-        self.experiment, self.config = experiment, config
-        self.voltages, thresholds = search_axes(experiment, config)
+    def __init__(self, experiment: Experiment, config: InstrumentConfig, *, at_edges: bool = False) -> None:
+        """`at_edges` keeps default thresholds to the K-edges, as the paper model always does."""
+        self.experiment = experiment
+        self.config = config
+        from_floor = not at_edges and experiment.search.model == "physical"
+        self.voltages, thresholds = search_axes(experiment, config, from_floor=from_floor)
         self.pairs = Pairs.every(thresholds)
         self.rule = DoseRule(experiment, config)
         self.cases = Cases.worst(experiment)
@@ -89,6 +98,7 @@ class Searcher:
         self.model.interpolate = len(self.voltages) > _EXACT_UP_TO
         self._transmissions = self.model.transmissions(self.cases.layers)
         self._width_kev = self.pairs.width_kev
+        self.specificity = Specificity(experiment, self.model, self.cases)
         if not any(map(self.rule.allows, self.voltages)):
             current = experiment.search.current_ua or config.source.min_current_ua
             raise LimitError(
@@ -96,18 +106,11 @@ class Searcher:
                 f"limit of {self.rule.power_w:g} W"
             )
 
-    @property
-    def choosable(self) -> tuple[str, ...]:
-        """The allowed modalities, less KES where the thresholds meet no K-edge and there is another."""
-        experiment, thresholds = self.experiment, self.pairs.threshold_kev
-        allowed, sample = experiment.search.modalities, experiment.sample
-        edges = sample.k_edges(
-            thresholds[0] - 2, min(thresholds[-1] + 2, self.voltages[-1]), experiment.compared
-        )
-        tabulated = any(sample.materials[name].absorbance for name in experiment.compared)
-        if edges or tabulated or experiment.search.model == "paper":
-            return allowed
-        return tuple(name for name in allowed if name != "KES") or allowed
+    def dead_share(self, plan: Plan) -> float:
+        """Of the time, in the open beam."""
+        pairs = Pairs.listed([plan.low_kev], [plan.high_kev])
+        busy = self.model.rates(plan.voltage_kv, pairs, self._transmissions[:1]).busy * plan.current_ua
+        return busy / (1 + busy)
 
     def slice(self, voltage_kv: int, modalities: Iterable[str], current_share: float = 1.0) -> Slice:
         rates = self.model.rates(voltage_kv, self.pairs, self._transmissions)
@@ -115,11 +118,18 @@ class Searcher:
         cnr, valid = self._evaluate(rates, dose, self._width_kev, modalities)
         verdict = np.where(valid, Verdict.VALID, Verdict.TOO_FEW_COUNTS).astype(np.uint8)
         verdict[~dose.feasible] = Verdict.BEYOND_LIMITS
-        return Slice(voltage_kv, dose, {name: values * valid for name, values in cnr.items()}, verdict)
+        return Slice(
+            voltage_kv=voltage_kv,
+            dose=dose,
+            cnr={name: values * valid for name, values in cnr.items()},
+            verdict=verdict,
+            specific=self.specificity.at(voltage_kv, self.pairs),
+        )
 
     def plan(self, part: Slice, point: int, modality: str) -> Plan:
         current, exposure, flats, samples, limit = part.dose.at(point)
         low, high = self.pairs.kev(point)
+        is_judged = modality == "KES" and self.specificity.is_judged
         return Plan(
             voltage_kv=part.voltage_kv,
             current_ua=current,
@@ -134,6 +144,7 @@ class Searcher:
             sample_frames=samples,
             beam_time_s=round((flats + samples) * (exposure + self.config.detector.readout_s), 6),
             limit=limit,
+            element_specific=bool(part.specific[point]) if is_judged else None,
         )
 
     def run(
@@ -158,7 +169,8 @@ class Searcher:
                 maps.verdict[index].put(cells, part.verdict)
                 for name in names:
                     maps.cnr[name][index].put(cells, self._keep_best(best, part, name))
-                    forgone[name] = max(forgone[name], part.cnr[name].max())
+                    eligible = part.cnr[name] * part.specific if name == "KES" else part.cnr[name]
+                    forgone[name] = max(forgone[name], eligible.max())
             if on_voltage is not None:
                 on_voltage(index + 1, len(self.voltages))
         search = self.experiment.search
@@ -182,10 +194,21 @@ class Searcher:
     def _keep_best(self, best: dict[str, Plan], part: Slice, name: str) -> Floats:
         """Improve on a modality's best plan if this slice can, and return its CNR where that is valid."""
         values = np.where(part.verdict == Verdict.VALID, part.cnr[name], np.nan)
-        top = np.fmax.reduce(values)
-        if top > (best[name].cnr * (1 + _TIE) if name in best else -1):
+        candidates = values
+        rank = 0
+        if name == "KES" and (part.specific & (values > 0)).any():
+            candidates = np.where(part.specific, values, np.nan)
+            rank = 1
+        top = np.fmax.reduce(candidates)
+        held = best.get(name)
+        held_rank = int(
+            name == "KES" and held is not None and held.element_specific is not False and held.cnr > 0
+        )
+        if top >= 0 and (held is None or (rank, top) > (held_rank, held.cnr * (1 + _TIE))):
             # Where a threshold makes no difference to this modality, let it serve KES.
-            tied = np.flatnonzero(values >= top * (1 - _TIE))
+            tied = np.flatnonzero(candidates >= top * (1 - _TIE))
+            if part.specific[tied].any():
+                tied = tied[part.specific[tied]]
             best[name] = self.plan(part, int(tied[part.cnr["KES"][tied].argmax()]), name)
         return values
 
@@ -216,6 +239,11 @@ class Searcher:
         counts = rates.counts(dose.current_ua, dose.exposure_s)
         with np.errstate(all="ignore"):  # empty bins give NaN, and are not valid
             predictions = self.model.predict(
-                counts, width_kev, dose.flat_frames, dose.sample_frames, dose.exposure_s
+                counts,
+                width_kev,
+                dose.flat_frames,
+                dose.sample_frames,
+                dose.exposure_s,
+                rates.patterns(dose.current_ua),
             )
             return self.cases.cnr(predictions, modalities), self.cases.valid(predictions)

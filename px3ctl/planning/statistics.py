@@ -107,8 +107,11 @@ class Corrupted(Counts):
 class Prediction(ABC):
     """Implements `modalities.Statistics`."""
 
-    def __init__(self, flat: Counts, sample: Counts) -> None:
-        self.flat, self.sample = flat, sample
+    def __init__(self, flat: Counts, sample: Counts, pattern: Floats | None = None) -> None:
+        """`pattern` is one material's part of `Rates.patterns`."""
+        self.flat = flat
+        self.sample = sample
+        self._pattern = pattern
         self._known: dict[Channel, tuple[Floats, Floats]] = {}
 
     @property
@@ -123,11 +126,18 @@ class Prediction(ABC):
         if channel not in self._known:
             index = int(channel.endswith("high"))
             is_log = channel.startswith("ln_")
-            self._known[channel] = self._logarithm(index) if is_log else self._ratio(channel, index)
+            mean, variance = self._logarithm(index) if is_log else self._ratio(channel, index)
+            if self._pattern is not None:
+                terms = {"low": slice(0, 2), "high": slice(2, 3), "total": slice(3, 4)}[
+                    channel.removeprefix("ln_")
+                ]
+                variance = variance + (self._pattern[terms] ** 2).sum(axis=0) * (1 if is_log else mean**2)
+            self._known[channel] = mean, variance
         return self._known[channel]
 
     def log_covariance(self) -> Floats | float:
-        return self.flat.shared + self.sample.shared
+        of_pattern = 0.0 if self._pattern is None else self._pattern[1] * self._pattern[2]
+        return self.flat.shared + self.sample.shared + of_pattern
 
     def _ratio(self, channel: Channel, index: int) -> tuple[Floats, Floats]:
         (flat, flat_r), (sample, sample_r) = (

@@ -31,7 +31,6 @@ class Crossover:
 @dataclass(frozen=True)
 class Sweep:
     experiment: Experiment
-    choosable: tuple[str, ...]
     quantity: str
     values: list[float]
     materials: list[dict[str, Layer]]
@@ -44,7 +43,7 @@ class Sweep:
     @property
     def best(self) -> list[Plan | None]:
         """At each value, the best plan among the experiment's modalities."""
-        return [best_of(plans, self.choosable) if plans else None for plans in self.plans]
+        return [best_of(plans, self.experiment.search.modalities) if plans else None for plans in self.plans]
 
     @property
     def crossovers(self) -> list[Crossover]:
@@ -75,18 +74,15 @@ def run_sweep(
             "or worst_case.vary"
         )
     try:
-        materials = [experiment.sample.varied(quantity, value) for value in ordered]
+        samples = [experiment.sample.with_value(quantity, value) for value in ordered]
     except ValueError as error:
         raise InputError(f"{experiment.origin}: {error}") from None
     plans = []
-    for step in materials:
+    for sample in samples:
         # Copied unchecked, since a sweep may pass through the point where the materials are identical.
-        trial = experiment.model_copy(
-            update={"sample": experiment.sample.model_copy(update={"materials": step})}
-        )
-        searcher = Searcher(trial, config)
-        plans.append(searcher.run(MODALITIES)[0])
+        trial = experiment.model_copy(update={"sample": sample})
+        plans.append(Searcher(trial, experiment.placed_on(config)).run(MODALITIES)[0])
         on_value(len(plans), len(ordered))
     if not any(plans):
         raise InputError(f"{experiment.origin}: search: no valid setting is left at any value of {quantity}")
-    return Sweep(experiment, searcher.choosable, quantity, ordered, materials, plans)
+    return Sweep(experiment, quantity, ordered, [sample.paths for sample in samples], plans)

@@ -24,19 +24,20 @@ def optimum_sections(optimum: Optimum, experiment: Experiment) -> list[Chapter]:
         note = (
             f"The {experiment.search.model} model, at each modality's best voltage. "
             "Grey pairs are invalid: they "
-            "have too few counts for the model, or pass a limit of the instrument."
+            "have too few counts for the model, or pass a limit of the instrument. The KES map has every "
+            "pair, though a KES plan of the physical model keeps to those that are element-specific."
         )
         sections.append(
             Chapter("Predicted CNR", note, figures=[partial(_maps_figure, optimum, optimum.maps, experiment)])
         )
-    figure = partial(absorbance_figure, [("", sample.materials, plan)])
+    figure = partial(absorbance_figure, [("", sample.paths, plan)])
     return [*sections, Chapter("Absorbance spectra and the chosen bins", figures=[figure])]
 
 
 def _maps_figure(optimum: Optimum, maps: Maps, experiment: Experiment) -> Figure:
     plans = optimum.by_modality | optimum.alternatives
     several = maps.voltage_kv.size > 1
-    figure, axes = panels(len(plans) + several, 3, 3.1)
+    figure, axes = panels(len(plans) + several, 3, 3.4)
     for panel_axes, (name, plan) in zip(axes, plans.items(), strict=False):
         values = maps.cnr[name][np.searchsorted(maps.voltage_kv, plan.voltage_kv)]
         panel = MapPanel(

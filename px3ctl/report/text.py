@@ -8,8 +8,9 @@ from typing import Any
 from px3ctl.config.calibration import SHARES, Calibration, Estimate
 from px3ctl.config.contents import describe_elements
 from px3ctl.config.experiment import Experiment
+from px3ctl.config.region import Region
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.planning.plan import Optimum, Plan
+from px3ctl.planning.plan import CLEARLY_BETTER, FilterTrial, Optimum, Plan
 from px3ctl.planning.sweep import Sweep
 from px3ctl.report.table import Table
 from px3ctl.storage.output import describe_time
@@ -21,7 +22,9 @@ _LIMITS = {
     "none": "none; current and exposure are as asked",
     "current": "the tube's highest current",
     "power": "the tube's power",
+    "focus": "the power of a focus that does not blur; search.max_spot_um allows a larger one",
     "count rate": "the detector's count rate",
+    "dead time": "none; at a higher current, dead time and pile-up would cost more contrast than it gains",
     "counter depth": "the counter depth",
     "exposure": "the longest exposure",
     "frame count": "the most frames in one acquisition",
@@ -100,6 +103,48 @@ def element_facts(experiment: Experiment) -> Facts:
     return [("" if index else "Elements", line) for index, line in enumerate(lines)]
 
 
+def _view(optimum: Optimum) -> Facts:
+    view = optimum.view
+    if view is None:
+        return []
+    size = f"{view.width_mm:.3g} × {view.height_mm:.3g} mm at {view.source_object_mm:g} mm from the source"
+    return [("Field of view", f"{size}; pixel {view.pixel_um:.3g} µm, blur {view.blur_um:.3g} µm")]
+
+
+def _specific(optimum: Optimum) -> Facts:
+    plan = optimum.specific
+    if plan is None or plan.modality == optimum.best.modality:
+        return []
+    return [
+        (
+            "Element-specific",
+            f'KES at {point(plan)} gives {number(plan.cnr)}; set search.modalities = ["KES"]',
+        )
+    ]
+
+
+def _filter_advice(trial: FilterTrial) -> str:
+    ranked = sorted(trial.cnr_by_filter.items(), key=lambda item: -item[1])
+    helping = [
+        f"{label} gives {number(cnr)} ({cnr / trial.unfiltered_cnr - 1:+.0%})"
+        for label, cnr in ranked[:3]
+        if cnr > CLEARLY_BETTER * trial.unfiltered_cnr
+    ]
+    if not helping:
+        return f"no common filter of aluminium or copper gives {trial.modality} 10 % more"
+    return f"for {trial.modality}, {', '.join(helping)}; list one under beam.filters"
+
+
+def _advice(optimum: Optimum) -> Facts:
+    facts = [("Filter", _filter_advice(trial)) for trial in optimum.filter_trials]
+    if split := optimum.better_split:
+        frames = f"{split.flat_frames} flat and {split.sample_frames} sample frames of {split.exposure_s:g} s"
+        gain = f"{number(split.cnr)}, {split.cnr / optimum.best.cnr:.1f} times as much"
+        key = f"search.time_budget_s = {optimum.best.beam_time_s:.4g}"
+        facts.append(("In the same time", f"{frames} give {gain}; set {key}"))
+    return facts
+
+
 def optimum_facts(optimum: Optimum) -> Facts:
     plan = optimum.best
     facts = [
@@ -110,19 +155,20 @@ def optimum_facts(optimum: Optimum) -> Facts:
             f"{plan.flat_frames} flat and {plan.sample_frames} sample, {describe_time(plan.beam_time_s)}",
         ),
         ("Binding limit", _LIMITS[plan.limit]),
+        *_view(optimum),
     ]
     if optimum.tolerance_kev:
         facts.append(("Tolerance", _tolerance(optimum)))
     if optimum.filter is not None:
         tried = "; ".join(f"{name}: {number(cnr)}" for name, cnr in optimum.cnr_by_filter.items())
         facts.append(("Best filter", f"{optimum.filter} (CNR with {tried})"))
-    return facts + _better(optimum)
+    return [*facts, *_specific(optimum), *_better(optimum), *_advice(optimum)]
 
 
 def plans_table(optimum: Optimum) -> Table:
     rows = [
         [
-            name,
+            name + " (not element-specific)" * (p.element_specific is False),
             *(f"{value:g}" for value in (p.voltage_kv, p.current_ua, p.exposure_s, p.low_kev, p.high_kev)),
             number(p.cnr),
         ]
@@ -133,10 +179,15 @@ def plans_table(optimum: Optimum) -> Table:
 
 def analysis_facts(analysis: dict[str, Any]) -> Facts:
     facts = [("Contrast", " against ".join(analysis["contrast"]))]
-    if analysis["regions"]:
-        facts.append(
-            ("Regions", "  ".join(f"{name}={region}" for name, region in analysis["regions"].items()))
-        )
+    if regions := analysis["regions"]:
+        labels = (f"{name}={Region.model_validate(region).label}" for name, region in regions.items())
+        facts.append(("Regions", "  ".join(labels)))
+    # Results of version 1 have no elements, and give no reasons.
+    for symbol in analysis.get("elements", ()):
+        by_region = ((name, amounts[symbol]) for name, amounts in analysis["amount_mg_cm2"].items())
+        if found := [f"{name} {_amount(amount)}" for name, amount in by_region]:
+            facts.append((f"{symbol}, mg/cm²", "; ".join(found)))
+    facts += [("Left out", f"{what}: {why}") for what, why in analysis.get("left_out", {}).items()]
     if analysis["rejected_share"] is not None:
         facts.append(("Rejected", f"{analysis['rejected_share']:.3%} of counts, as counter errors"))
     return facts
@@ -150,6 +201,7 @@ def cnr_table(analysis: dict[str, Any], predicted: dict[str, float] | None = Non
             for name, cnr in analysis["measured_cnr"].items()
         },
         "Predicted": {name: number(cnr) for name, cnr in (predicted or {}).items()},
+        "After correction": {name: number(cnr) for name, cnr in analysis.get("cnr_corrected", {}).items()},
         "Without rejection": {name: number(cnr) for name, cnr in analysis["cnr_without_rejection"].items()},
     }
     filled = {title: cells for title, cells in columns.items() if cells}
@@ -164,6 +216,23 @@ def density_table(analysis: dict[str, Any]) -> Table:
         for region, densities in analysis["density_g_cm2"].items()
     ]
     return Table(["Region", *(f"{name}, g/cm²" for name in analysis["density_materials"])], rows)
+
+
+def _amount(amount: dict[str, float | None]) -> str:
+    """To two digits of its error."""
+    uncertainty = amount["uncertainty"]
+    is_known = uncertainty is not None and uncertainty > 0
+    digits = max(1 - math.floor(math.log10(uncertainty or 1)), 0) if is_known else 3
+    return _measured(amount["value"], uncertainty, f"z.{digits}f")
+
+
+def amount_table(analysis: dict[str, Any]) -> Table:
+    rows = [
+        [region, symbol, _amount(amount), _amount(analysis["map_mean_mg_cm2"][region][symbol])]
+        for region, amounts in analysis["amount_mg_cm2"].items()
+        for symbol, amount in amounts.items()
+    ]
+    return Table(["Region", "Element", "Amount, mg/cm²", "Mean of the map, mg/cm²"], rows)
 
 
 def optima_table(summary: dict[str, Any], modalities: tuple[str, ...] = tuple(MODALITIES)) -> Table:
@@ -301,7 +370,10 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
             facts += [
                 ("Plan", run.optimum.best.describe()),
                 ("CNR", f"{measured} measured, {number(summary['predicted_cnr'])} predicted"),
+                *_view(run.optimum),
+                *_specific(run.optimum),
                 *_better(run.optimum),
+                *(_advice(run.optimum) if run.procedure == "run" else ()),
             ]
         if "projections" in summary:
             facts.append(("Projections", f"{summary['projections']}; the CNR is that of the first"))

@@ -19,12 +19,9 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.schema import validate
 from px3ctl.errors import InputError
 from px3ctl.planning.plan import Maps, Optimum, Plan
+from px3ctl.planning.plan import plan_from_dict as plan_from_dict
 from px3ctl.storage import layout
 from px3ctl.storage.hdf5 import open_unshared
-
-
-def plan_from_dict(data: dict[str, Any]) -> Plan:
-    return Plan(**{**data, "cnr": math.nan if data["cnr"] is None else data["cnr"]})
 
 
 class RunFile:
@@ -95,19 +92,7 @@ class RunFile:
             maps = Maps(
                 axes["voltage_kv"], axes["threshold_kev"], self._group("prediction/cnr"), axes["verdict"]
             )
-        plans = [
-            {name: plan_from_dict(plan) for name, plan in data[key].items()}
-            for key in ("by_modality", "alternatives")
-        ]
-        tolerance = {name: (down, up) for name, (down, up) in data["tolerance_kev"].items()}
-        return Optimum(
-            plan_from_dict(data["best"]),
-            plans[0],
-            plans[1],
-            tolerance,
-            warnings=tuple(data["warnings"]),
-            maps=maps,
-        )
+        return Optimum.from_dict(data, maps)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -147,7 +132,7 @@ class RunFile:
         return table
 
     def _absent_column(self, name: str, rows: int) -> NDArray[Any]:
-        """Version 1 has no time of day or further motors, and keeps the focus and the count mode in its plan alone."""
+        """Version 1 has no time of day or further motors, and has the focus and count mode in its plan."""
         if rows and self.optimum and name in layout.CODES:
             return np.full(rows, layout.CODES[name].index(getattr(self.optimum.best, name)))
         return np.full(rows, math.nan) if rows else np.empty(0, int)

@@ -10,7 +10,7 @@ import numpy as np
 
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.contrast import pair_cnr
-from px3ctl.planning.model import PhysicalModel
+from px3ctl.planning.model import Pairs, PhysicalModel
 from px3ctl.procedures.points.measured import Layout, Point, ReadPoint
 from px3ctl.procedures.screen.grid import Grid
 
@@ -82,10 +82,26 @@ def estimate(grid: Grid, layout: Layout, windows: Iterable[int], read: ReadPoint
     frames = searcher.experiment.acquisition
     with np.errstate(all="ignore"):
         widths = searcher.pairs.width_kev[:, grid.pair_index]
-        materials = dict(
-            zip(names, model.predict(counts, widths, frames.flat_frames, frames.sample_frames), strict=True)
+        patterns = _patterns(grid, model, names)
+        predictions = model.predict(
+            counts, widths, frames.flat_frames, frames.sample_frames, patterns=patterns
         )
+        materials = dict(zip(names, predictions, strict=True))
         return {(x, y): pair_cnr(materials[x], materials[y]) for x, y in material_pairs(grid, layout)}
+
+
+def _patterns(grid: Grid, model: PhysicalModel, names: list[str]) -> Floats | None:
+    """What a calibrated threshold dispersion adds at each point, which region means cannot show."""
+    if not model.threshold_dispersion_kev:
+        return None
+    transmissions = model.transmissions([grid.searcher.experiment.sample.paths[name] for name in names])
+    by_voltage = []
+    for voltage in grid.voltages:
+        settings = [point.settings for point in grid.points if point.settings.voltage_kv == voltage]
+        pairs = Pairs.listed([each.low_kev for each in settings], [each.high_kev for each in settings])
+        currents = np.array([each.current_ua for each in settings], dtype=float)
+        by_voltage.append(np.asarray(model.rates(voltage, pairs, transmissions).patterns(currents)))
+    return np.concatenate(by_voltage, axis=-1)
 
 
 def material_pairs(grid: Grid, layout: Layout) -> list[tuple[str, str]]:
@@ -100,6 +116,7 @@ def choose(grid: Grid, estimates: Estimates, count: int) -> list[int]:
     by_modality = np.nan_to_num(
         [estimates[experiment.sample.contrast][name] for name in experiment.search.modalities]
     )
+    by_modality *= grid.eligible(experiment.search.modalities)
     ranked = list(np.argsort(-by_modality.max(axis=0), kind="stable")[: count + 1])
     if count > len(by_modality) + 1:  # room to give each modality's favourite a place
         ranked = [*ranked[:2], *by_modality.argmax(axis=1), *ranked[2:]]

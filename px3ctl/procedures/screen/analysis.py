@@ -94,8 +94,9 @@ class Screening:
         grid, model = self.grid, self.grid.searcher.model
         experiment = grid.searcher.experiment
         settings = [point.settings for point in grid.points]
-        transmissions = model.transmissions([experiment.sample.materials[name] for name in self.materials])
+        transmissions = model.transmissions([experiment.sample.paths[name] for name in self.materials])
         counts = np.zeros((len(transmissions), 2, len(settings)))
+        patterns = np.zeros((len(self.materials), 4, len(settings)))
         voltage, current, exposure = np.array(
             [[s.voltage_kv, s.current_ua, s.exposure_s] for s in settings]
         ).T
@@ -103,22 +104,32 @@ class Screening:
             at = voltage == kv
             rates = model.rates(kv, Pairs.listed(*thresholds[at].T), transmissions)
             counts[..., at] = rates.counts(current[at], exposure[at])
+            if (pattern := rates.patterns(current[at])) is not None:
+                patterns[..., at] = pattern
         frames, cnr = experiment.acquisition, np.full_like(self.scores.cnr, np.nan)
         with np.errstate(all="ignore"):
             widths = Pairs.listed(*thresholds.T).width_kev
-            predictions = model.predict(counts, widths, frames.flat_frames, frames.sample_frames, exposure)
+            predictions = model.predict(
+                counts, widths, frames.flat_frames, frames.sample_frames, exposure, patterns
+            )
             for row, pair in enumerate(self.pairs):
                 x, y = (predictions[self.materials.index(name)] for name in pair)
                 cnr[row] = list(pair_cnr(x, y).values())
             variances = np.array([[p.moments("low")[1], p.moments("high")[1]] for p in predictions])
         return cnr, np.array([counts[1:], counts[0] * np.sqrt(variances)])
 
+    def _eligible(self, values: Floats, row: int, columns: list[int]) -> Floats:
+        """Values (..., modality, point), less the contrast pair's KES where it is not element-specific."""
+        if row:
+            return values
+        return np.where(self.grid.eligible(_NAMES[column] for column in columns), values, np.nan)
+
     def _top(self, row: int, columns: list[int], estimates: Estimates | None) -> tuple[int, int] | None:
         """The modality and point with the highest measured CNR.
 
         A scan's estimates, scaled to the direct measurements, are a second opinion of about equal weight.
         """
-        merit = self.scores.cnr[row, columns]
+        merit = self._eligible(self.scores.cnr[row, columns], row, columns)
         if not np.isfinite(merit).any():
             return None
         if estimates is not None:
@@ -147,8 +158,9 @@ class Screening:
         top = self._top(row, columns, estimates)
         if top is None:
             return None
-        cnr, predicted = self.scores.cnr[row], self.predicted[row, columns]
-        unbiased = unbiased_maximum(self.scores.halves[:, row, columns])
+        cnr = self.scores.cnr[row]
+        predicted = self._eligible(self.predicted[row, columns], row, columns)
+        unbiased = unbiased_maximum(self._eligible(self.scores.halves[:, row, columns], row, columns))
         result = {
             "materials": self.pairs[row],
             "point": top[1],

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import fields
 
 import numpy as np
@@ -41,11 +42,13 @@ class Grid:
     """Every threshold pair at every voltage, less those beyond the limits or with an empty high bin."""
 
     def __init__(self, experiment: Experiment, config: InstrumentConfig) -> None:
-        self.searcher = searcher = Searcher(experiment, config)
+        self.searcher = searcher = Searcher(experiment, config, at_edges=True)
         if len(searcher.voltages) * searcher.pairs.low.size > MAX_POINTS:
             raise InputError(f"{experiment.origin}: search: a screening is limited to {MAX_POINTS} points")
         self.points: list[Point] = []
-        pair_index, merit = [], []
+        pair_index = []
+        cnr = []
+        specific = []
         modalities = experiment.search.modalities
         for voltage in filter(searcher.rule.allows, searcher.voltages):
             part = searcher.slice(voltage, modalities)
@@ -57,15 +60,21 @@ class Grid:
                     )
                     self.points.append(Point(settings, plan.flat_frames, plan.sample_frames))
                     pair_index.append(index)
-                    merit.append(max(part.cnr[name][index] for name in modalities))
+                    cnr.append([part.cnr[name][index] for name in modalities])
+                    specific.append(part.specific[index])
         if not self.points:
             raise InputError(f"{experiment.origin}: search: no threshold pair lies below the tube voltage")
         self.pair_index = np.array(pair_index)
-        self._merit = np.array(merit)
+        self._specific = np.array(specific)
+        self._merit = np.where(self.eligible(modalities), np.transpose(cnr), 0).max(axis=0)
         self._voltage = np.array([point.settings.voltage_kv for point in self.points])
         self.voltages: list[int] = np.unique(self._voltage).tolist()
         self.predicted_best = int(self._merit.argmax())
         self._by_key = {_key(point.settings): index for index, point in enumerate(self.points)}
+
+    def eligible(self, modalities: Iterable[str]) -> NDArray[np.bool_]:
+        """The points (modality, point) that may be the best: for KES, any element-specific ones."""
+        return np.array([self._specific | (name != "KES" or not self._specific.any()) for name in modalities])
 
     def find(self, settings: Settings) -> int | None:
         """The point with this voltage and these thresholds."""
