@@ -7,7 +7,9 @@ import px3ctl
 from px3ctl.imaging.average import average
 from px3ctl.imaging.defects import Flag
 from px3ctl.imaging.measure import Pixels, measure_cnr
-from px3ctl.imaging.regions import Profile, find_regions
+from px3ctl.imaging.profile import Profile
+from px3ctl.imaging.regions import find_objects_in_air
+from px3ctl.imaging.scope import Scope
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.model import build_model
 from px3ctl.planning.predict import predict_cnr
@@ -158,7 +160,8 @@ def test_touching_and_empty_tubes_are_found(centres, fillings):
     flat, sample = (
         rng.poisson(300 * np.exp(-absorbance * side), (2, 400, 900)).astype(np.float32) for side in (0, 1)
     )
-    regions = find_regions(Profile.of(flat, sample, np.ones((400, 900), bool)), list("abc"), None, 10)
+    profile = Profile.of(flat, sample, np.ones((400, 900), bool))
+    regions = find_objects_in_air(profile, Scope(("a", "b"), list("abc"), {})).regions
     assert [np.mean(region.columns) for region in regions.values()] == pytest.approx(centres, abs=4)
 
 

@@ -32,7 +32,7 @@ def test_the_reference_experiment(cli, tmp_path):
         assert data["analysis"]["density_g_cm2"][name][name]["value"] == pytest.approx(density, rel=0.05)
     assert px3ctl.open_run(data["file"]).frames("sample").shape == (2, 2, 402, 1024)
     page = (tmp_path / "run.html").read_text("utf-8")
-    assert page.count('src="data:image/png') == 4
+    assert page.count('src="data:image/png') == 5
     assert "Simulated data" in page
     assert "http" not in page.replace("base64", "").split("<img")[0]
 

@@ -14,14 +14,17 @@ from numpy.typing import NDArray
 from px3ctl import pixirad
 from px3ctl.api.runs import Run, export, open_run
 from px3ctl.config.experiment import Experiment, ExperimentLike, Region, check_regions, load_experiment
-from px3ctl.config.instrument import InstrumentLike, load_instrument
+from px3ctl.config.instrument import InstrumentConfig, InstrumentLike, load_instrument
 from px3ctl.config.schema import Name, Section, validate
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, suggest
 from px3ctl.imaging import analysis
+from px3ctl.imaging.scope import Scope
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.procedures.radiograph.analysis import analyze_run, summarize
-from px3ctl.procedures.radiograph.expectation import analyze_stacks, scope_of
+from px3ctl.procedures.radiograph.analysis import analyze_run, series_of_run, summarize
+from px3ctl.procedures.radiograph.expectation import UNMODELLED, scope_of
+from px3ctl.procedures.radiograph.frame_stacks import write_frame_stacks
+from px3ctl.procedures.radiograph.stacks import analyze_stacks, pictures_of_each
 from px3ctl.procedures.stored import stored_job
 from px3ctl.report import text
 from px3ctl.storage.creation import write_results_file
@@ -32,7 +35,7 @@ from px3ctl.storage.layout import Header
 from px3ctl.storage.output import check_output
 
 Regions = Mapping[str, str] | None
-"""By name, as "R0:R1,C0:C1"."""
+"""By name, as "R0:R1,C0:C1", "circle:ROW,COLUMN,RADIUS", or a mask image's or ImageJ ROI file's name."""
 Contrast = tuple[str, str] | None
 Files = str | Path | Sequence[str | Path]
 
@@ -49,6 +52,8 @@ class Analysis(analysis.ImageAnalysis):
     """Images, regions and measured CNR."""
 
     simulated: bool = field(default=False, kw_only=True)
+    frames: tuple[analysis.Pictures, ...] = field(default=(), kw_only=True, repr=False)
+    """From `analyze_frames` with `per_frame`: each frame's `images`, `density_maps` and `amount_maps`."""
 
     def __str__(self) -> str:
         data = self.to_dict()
@@ -56,12 +61,12 @@ class Analysis(analysis.ImageAnalysis):
         return text.as_text([("Images", size), *text.analysis_facts(data)], text.cnr_table(data))
 
     def _repr_html_(self) -> str:
-        from px3ctl.report.document import image_sections
+        from px3ctl.report.images import image_sections
         from px3ctl.report.page import Chapter, render
 
         data = self.to_dict()
         sections = [Chapter("", facts=text.analysis_facts(data), tables=[text.cnr_table(data)])]
-        sections += image_sections(data, self.images, self.density_maps.values())
+        sections += image_sections(data, self.images, self.arrays(), self.pixel_um)
         return render("Analysis", sections, self.warnings, simulated=self.simulated, page=False)
 
 
@@ -75,7 +80,7 @@ def _selection(
     """The regions, none if they are to be found, and the two of them to compare."""
     given = validate(_Chosen, {"regions": dict(regions or {})}, "").regions
     given = given or (experiment.analysis.regions if experiment else {})
-    names = list(given or (experiment.sample.materials if experiment else _UNNAMED))
+    names = list(given or (experiment.sample.layers if experiment else _UNNAMED))
     if len(names) < 2:
         raise InputError("regions: a CNR needs two")
     own = experiment and set(experiment.sample.contrast) <= set(names)
@@ -86,6 +91,37 @@ def _selection(
     if pair[0] == pair[1]:
         raise InputError("contrast: needs two different names")
     return given, (pair[0], pair[1])
+
+
+def _check_out(out: str | Path | None, per_frame: bool) -> None:
+    if out is None:
+        if per_frame:
+            raise InputError("--per-frame writes stacks of images, so it needs --out")
+        return
+    earlier = [path.name for pattern in ("*_mg_cm2.tif", "*_frames.tif") for path in Path(out).glob(pattern)]
+    check_output(Path(out), [*_OUTPUTS, *earlier])
+
+
+def _scope(
+    experiment: Experiment | None,
+    config: InstrumentConfig | None,
+    settings: Settings | None,
+    regions: Regions,
+    contrast: Contrast,
+) -> Scope:
+    given, pair = _selection(regions, contrast, experiment)
+    if experiment is None:
+        return Scope(pair, list(_UNNAMED), given, left_out=UNMODELLED)
+    scope = scope_of(
+        experiment, experiment.placed_on(config or load_instrument()), settings if config else None
+    )
+    return replace(scope, regions=given, contrast=pair)
+
+
+def _rejects(asked: bool | None, experiment: Experiment | None) -> bool:
+    if asked is not None:
+        return asked
+    return experiment is None or experiment.analysis.reject_counter_errors
 
 
 def _save(
@@ -108,15 +144,18 @@ def analyze(
     contrast: Contrast = None,
     reject_counter_errors: bool | None = None,
     out: str | Path | None = None,
+    per_frame: bool = False,
 ) -> Analysis:
     """Recompute a run's images and CNR from its raw frames. The run file is left as it is.
 
     Args:
         run: A run, a scan or a sequence, finished or not. For a screening, see `analyze_screening`.
-        regions: By name, as `"R0:R1,C0:C1"`. By default the experiment's, or else they are found.
+        regions: By name, as `"R0:R1,C0:C1"`, `"circle:ROW,COLUMN,RADIUS"`, or the name of a mask image or
+            an ImageJ ROI file. By default the experiment's, or else they are found.
         contrast: The two regions to compare. By default the experiment's pair, or the first two.
         reject_counter_errors: Whether to leave out corrupted counts. By default as the experiment says.
         out: A folder for analyze.h5, analyze.html and the images as TIFF.
+        per_frame: Also write there a stack of each image, with a page for each frame or projection.
 
     Returns:
         The `Analysis`.
@@ -130,8 +169,7 @@ def analyze(
     experiment = source.experiment
     if experiment is None:
         raise InputError(f"{source.file}: holds no raw frames")
-    if out is not None:
-        check_output(Path(out), _OUTPUTS)
+    _check_out(out, per_frame)
     if reject_counter_errors is not None:
         experiment = experiment.replace(analysis={"reject_counter_errors": reject_counter_errors})
     given, pair = _selection(regions, contrast, experiment)
@@ -141,6 +179,9 @@ def analyze(
     summary = summarize(source, experiment, result) if has_prediction else {}
     header = Header("analyze", experiment, source.instrument, source.optimum, source.seed)
     _save(out, header, summary | {"source": source.file.name}, result)
+    if per_frame and out is not None:
+        count, series = series_of_run(source, experiment, result, regions=given, contrast=pair)
+        write_frame_stacks(Path(out), series, count, result.pixel_um)
     return Analysis(**vars(result), simulated=source.simulated)
 
 
@@ -190,6 +231,7 @@ def analyze_frames(
     regions: Regions = None,
     contrast: Contrast = None,
     reject_counter_errors: bool | None = None,
+    per_frame: bool = False,
 ) -> Analysis:
     """Analyse flats and sample frames that a script has taken.
 
@@ -199,10 +241,12 @@ def analyze_frames(
         experiment: Gives the materials' names and the regions.
         instrument: Adds its seam and known defects.
         settings: As read back. With the two above, the objects found are matched to the materials, and
-            the images are decomposed.
-        regions: By name, as `"R0:R1,C0:C1"`. By default the experiment's, or else they are found.
+            the images are corrected for dead time and pile-up, and decomposed.
+        regions: By name, as `"R0:R1,C0:C1"`, `"circle:ROW,COLUMN,RADIUS"`, or the name of a mask image or
+            an ImageJ ROI file. By default the experiment's, or else they are found.
         contrast: The two regions to compare. By default the experiment's pair, or the first two.
         reject_counter_errors: Whether to leave out corrupted counts. By default as the experiment says.
+        per_frame: Also give the images of each sample frame, as the result's `frames`.
 
     Returns:
         The `Analysis`.
@@ -212,16 +256,15 @@ def analyze_frames(
     """
     loaded = None if experiment is None else load_experiment(experiment)
     config = None if instrument is None else load_instrument(instrument)
-    given, pair = _selection(regions, contrast, loaded)
-    scope = analysis.Scope(pair, list(_UNNAMED), given)
-    if loaded is not None:
-        scope = scope_of(loaded, config or load_instrument(), settings if config else None)
-    if reject_counter_errors is None:
-        reject_counter_errors = loaded is None or loaded.analysis.reject_counter_errors
-    result = analyze_stacks(
-        flats, frames, replace(scope, regions=given, contrast=pair), config, reject=reject_counter_errors
-    )
-    return Analysis(**vars(result), simulated=bool(config and config.is_simulated))
+    scope = _scope(loaded, config, settings, regions, contrast)
+    reject = _rejects(reject_counter_errors, loaded)
+    if per_frame:  # they are read twice
+        flats = list(flats)
+        frames = list(frames)
+    result = analyze_stacks(flats, frames, scope, config, reject=reject)
+    singly = ([frame] for frame in frames)
+    pictures = tuple(pictures_of_each(flats, singly, scope, result, reject=reject)) if per_frame else ()
+    return Analysis(**vars(result), simulated=bool(config and config.is_simulated), frames=pictures)
 
 
 def analyze_files(
@@ -243,6 +286,7 @@ def analyze_files(
     bin_order: BinOrder | None = None,
     pixel_um: float | None = None,
     out: str | Path | None = None,
+    per_frame: bool = False,
 ) -> Analysis:
     """Analyse TIFF, HDF5 or raw files.
 
@@ -257,7 +301,8 @@ def analyze_files(
         flats: In place of those two, flats of both bins in turn.
         linear: The images are attenuation already, and need no flats.
         experiment: Gives the materials' names and the regions.
-        regions: By name, as `"R0:R1,C0:C1"`. By default the experiment's, or else they are found.
+        regions: By name, as `"R0:R1,C0:C1"`, `"circle:ROW,COLUMN,RADIUS"`, or the name of a mask image or
+            an ImageJ ROI file. By default the experiment's, or else they are found.
         contrast: The two regions to compare. By default the experiment's pair, or the first two.
         reject_counter_errors: Whether to leave out corrupted counts. By default as the experiment says.
         raw_shape: Lines, and values in a line, of a raw image.
@@ -266,6 +311,7 @@ def analyze_files(
         bin_order: "low-first", the default, or "high-first", in the files that hold both bins.
         pixel_um: The pixel size at the sample, for the TIFF files.
         out: A folder for analyze.h5, analyze.html and the images as TIFF.
+        per_frame: Also write there a stack of each image, with a page for each frame or projection.
 
     Returns:
         The `Analysis`.
@@ -278,8 +324,9 @@ def analyze_files(
     _check_file_sets(sample_files, flat_files, linear=linear, bin_order=bin_order)
     if min(raw_shape) < 1 or (raw_header or 0) < 0 or not (pixel_um is None or 1e-3 <= pixel_um < math.inf):
         raise InputError("--raw-shape and --pixel-um must be positive, and --raw-header not negative")
-    if out is not None:
-        check_output(Path(out), _OUTPUTS)
+    _check_out(out, per_frame)
+    if linear and per_frame:
+        raise InputError("--per-frame is for counts; with --linear, give one image of each bin at a time")
     importer = Importer(RawFormat(raw_shape, raw_header), dataset, bin_order)
     loaded = None if experiment is None else load_experiment(experiment)
     if linear:
@@ -296,11 +343,21 @@ def analyze_files(
             contrast=contrast,
             reject_counter_errors=reject_counter_errors,
         )
-    result = replace(result, warnings=(*importer.warnings, *result.warnings))
+    result = replace(result, warnings=(*importer.warnings, *result.warnings), pixel_um=pixel_um)
     names = [source.path.name for source in sample_files.sources]
     source = ", ".join(names[:4]) + (", …" if names[4:] else "")
     summary = {"source": source, "pixel_um": pixel_um, "linear": linear}
     _save(out, Header("analyze", loaded, None), summary, result)
+    if per_frame and out is not None:
+        flat_frames, sample_frames = importer.counts(flat_files, sample_files)
+        series = pictures_of_each(
+            flat_frames,
+            ([frame] for frame in sample_frames),
+            _scope(loaded, None, None, regions, contrast),
+            result,
+            reject=_rejects(reject_counter_errors, loaded),
+        )
+        write_frame_stacks(Path(out), series, result.sample_frames, pixel_um)
     return result
 
 

@@ -15,7 +15,13 @@ from px3ctl.cli.results import OutOption, ReportOption, present, present_run
 from px3ctl.errors import InputError
 
 RegionsOption = Annotated[
-    list[str] | None, typer.Option("--roi", metavar="NAME=R0:R1,C0:C1", help="A region. Give two or more.")
+    list[str] | None,
+    typer.Option(
+        "--roi",
+        metavar="NAME=REGION",
+        help="R0:R1,C0:C1, circle:ROW,COLUMN,RADIUS, a mask image or an ImageJ ROI file. Give two or more. "
+        "An ImageJ file without NAME= gives its regions under their own names.",
+    ),
 ]
 
 
@@ -23,13 +29,23 @@ def _files(what: str) -> Any:
     return typer.Option(metavar="FILES", help=f"{what} Repeat it, or quote a pattern.")
 
 
+def _named(option: str) -> list[tuple[str, str]]:
+    name, _, region = (part.strip() for part in option.rpartition("="))
+    path = Path(region)
+    if name or path.suffix.lower() not in (".roi", ".zip"):
+        return [(name, region)]
+    from px3ctl.config.region_files import roi_names
+
+    return [(own, f"{region}#{own}" if path.suffix.lower() == ".zip" else region) for own in roi_names(path)]
+
+
 def _regions(options: list[str] | None) -> dict[str, str]:
     regions: dict[str, str] = {}
     for option in options or []:
-        name, _, region = (part.strip() for part in option.rpartition("="))
-        if not name or name in regions:
-            raise InputError(f"--roi {option}: needs the form NAME=R0:R1,C0:C1, with a name of its own")
-        regions[name] = region
+        for name, region in _named(option):
+            if not name or name in regions:
+                raise InputError(f"--roi {option}: needs the form NAME=R0:R1,C0:C1, with a name of its own")
+            regions[name] = region
     return regions
 
 
@@ -72,6 +88,9 @@ def analyze(
     pixel_um: Annotated[
         float | None, typer.Option(help="Pixel size of imported images, for the TIFF files.")
     ] = None,
+    per_frame: Annotated[
+        bool, typer.Option("--per-frame", help="Also write the images of each frame or projection.")
+    ] = False,
     out: ReportOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -89,6 +108,7 @@ def analyze(
         "contrast": contrast,
         "reject_counter_errors": reject,
         "out": out,
+        "per_frame": per_frame,
     }
     if run is None:
         shared |= {name: patterns or [] for name, patterns in groups.items()}
@@ -106,7 +126,7 @@ def analyze(
             f"{run}: a run file takes no options for imported images; quote patterns with a * in them"
         )
     elif px3ctl.open_run(run).procedure == "screen":
-        if contrast or reject is not None:
+        if contrast or per_frame or reject is not None:
             raise InputError(f"{run}: a screening keeps only mean frames, and takes --roi alone")
         _analyze_screening(run, _regions(roi), out, as_json)
         return

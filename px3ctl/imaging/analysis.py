@@ -9,51 +9,45 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.config.experiment import Region
+from px3ctl.config.region import Region
+from px3ctl.imaging.amounts import Zero, amount_maps, measure_amounts
 from px3ctl.imaging.average import Average
+from px3ctl.imaging.change import changed_share
 from px3ctl.imaging.counter_errors import Image
-from px3ctl.imaging.decompose import Basis, decompose
-from px3ctl.imaging.defects import DEFECTIVE, Flag, Mask, find_defects, flag, unstable
+from px3ctl.imaging.decompose import Exposure, decompose
+from px3ctl.imaging.defects import DEFECTIVE, Flag, Mask, find_defects, flag
+from px3ctl.imaging.locate import Located, locate
 from px3ctl.imaging.measure import (
     NOT_MEASURED,
     Channels,
     Measured,
     Pixels,
+    RegionStatistics,
     choose_mix,
     combine,
     count_channels,
     linear_channels,
+    mean_of,
     measure_cnr,
 )
-from px3ctl.imaging.regions import Profile, RegionsNotFound, find_regions
-from px3ctl.physics.grid import Floats
-from px3ctl.physics.modalities import MODALITIES
+from px3ctl.imaging.open_beam import DRIFT_WARNING
+from px3ctl.imaging.scope import Depth, Scope
+from px3ctl.physics.modalities import MODALITIES, Mix
 
-DRIFT_WARNING = 0.02
+ByRegion = dict[str, dict[str, Measured]]
 
-
-@dataclass(frozen=True)
-class Scope:
-    """What to look for, and what the model expects to see."""
-
-    contrast: tuple[str, str]
-    materials: list[str]
-    regions: dict[str, Region]
-    """Empty where they are to be found."""
-    region_columns: int = 10
-    expected_absorbance: Floats | None = None
-    """Shape (material, bin)."""
-    basis: Basis | None = None
+_FEW_REJECTED = 3  # noise alone costs a single frame that many counts
 
 
 @dataclass(frozen=True)
 class ImageAnalysis:
     images: dict[str, Image] = field(repr=False)
-    """By modality, NaN at masked pixels."""
+    """By modality, NaN at masked pixels; corrected for dead time and pile-up where the settings are known."""
     mask: Mask = field(repr=False)
     contrast: tuple[str, str]
     regions: dict[str, Region]
     cnr: dict[str, Measured]
+    """Of the counts as detected, which is what plans predict and screenings measure."""
     weights: dict[str, dict[str, float]]
     """Each modality's weights of the channels."""
     cnr_without_rejection: dict[str, Measured] = field(default_factory=dict)
@@ -63,9 +57,25 @@ class ImageAnalysis:
     """Relative change of the open beam from the flats to the sample frames, where some is in view."""
     density_maps: dict[str, Image] = field(default_factory=dict, repr=False)
     """Projected density of each contrast material, solvent included, in g/cm²."""
-    density_g_cm2: dict[str, dict[str, Measured]] = field(default_factory=dict)
+    density_g_cm2: ByRegion = field(default_factory=dict)
     """The maps' means, by region and then by material."""
     warnings: tuple[str, ...] = ()
+    cnr_corrected: dict[str, Measured] = field(default_factory=dict)
+    """In the corrected images; empty if they are not corrected."""
+    amount_maps: dict[str, Image] = field(default_factory=dict, repr=False)
+    """Projected amount of each element, in mg/cm²."""
+    map_mean_mg_cm2: ByRegion = field(default_factory=dict)
+    """Those maps' means, by region and then by element."""
+    amount_mg_cm2: ByRegion = field(default_factory=dict)
+    """The same, allowing for the other matter that the experiment describes in each region."""
+    statistics: dict[str, list[RegionStatistics]] = field(default_factory=dict, repr=False)
+    """By modality, what the CNR of the two regions is made of."""
+    zero: Zero | None = None
+    depths: dict[str, Depth] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    """Why each of these results is not given."""
+    pixel_um: float | None = None
+    sample_frames: int = 1
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """The arrays to store. Materials go by position, as users' names may not suit HDF5."""
@@ -73,6 +83,8 @@ class ImageAnalysis:
         arrays |= {f"cnr/{name}": np.array([cnr.value, cnr.uncertainty]) for name, cnr in self.cnr.items()}
         if self.density_maps:
             arrays["density_g_cm2"] = np.array(list(self.density_maps.values()))
+        if self.amount_maps:
+            arrays["amount_mg_cm2"] = np.array(list(self.amount_maps.values()))
         return arrays | {"mask": self.mask}
 
     def to_dict(self) -> dict[str, Any]:
@@ -90,88 +102,77 @@ class ImageAnalysis:
             },
             "drift": self.drift,
             "density_materials": list(self.density_maps),
-            "density_g_cm2": {
-                region: {name: asdict(density) for name, density in densities.items()}
-                for region, densities in self.density_g_cm2.items()
-            },
+            "density_g_cm2": _plain(self.density_g_cm2),
+            "cnr_corrected": {name: cnr.value for name, cnr in self.cnr_corrected.items()},
+            "elements": list(self.amount_maps),
+            "amount_mg_cm2": _plain(self.amount_mg_cm2),
+            "map_mean_mg_cm2": _plain(self.map_mean_mg_cm2),
+            "zero_region": self.zero.region if self.zero else None,
+            "left_out": self.left_out,
+            "pixel_um": self.pixel_um,
             "warnings": self.warnings,
         }
 
 
-def locate(
-    flat: Image, sample: Image, mask: Mask, scope: Scope
-) -> tuple[dict[str, Region], Profile | None, list[str]]:
-    """The regions, the profile that shows the open beam, and any doubts about them."""
-    profile, regions, warnings = None, scope.regions, []
-    try:
-        profile = Profile.of(flat, sample, mask == 0)
-        regions = regions or find_regions(
-            profile, scope.materials, scope.expected_absorbance, scope.region_columns
-        )
-        if missing := [name for name in scope.contrast if name not in regions]:
-            raise RegionsNotFound(f"no object looks like {missing[0]}")
-    except RegionsNotFound as error:
-        warnings.append(f"{error}; without regions there is no CNR, so give them (analysis.regions)")
-    return regions, profile, [*warnings, *(_doubts(profile, regions, scope) if profile else ())]
+@dataclass(frozen=True, kw_only=True)
+class Pictures:
+    """What an `ImageAnalysis` has by the same names, for one frame or step of a series."""
 
-
-def _doubts(profile: Profile, regions: dict[str, Region], scope: Scope) -> Iterator[str]:
-    if not profile.open_columns.any():
-        yield (
-            f"the brightest columns transmit {profile.brightest:.0%}, "
-            "so no open beam is in view and drift is "
-            "unknown; or else the flats do not match the sample frames"
-        )
-    low, high = profile.sums.sum(axis=2).T
-    if np.allclose(low, high, rtol=2e-3) or any(np.array_equal(*bins) for bins in profile.sums):
-        yield "both bins have the same counts; is one bin given twice?"
-    for name, region in ({} if scope.regions else regions).items():
-        if (width := region.columns[1] - region.columns[0]) < scope.region_columns / 2:
-            yield f"the region found for {name} is only {width} columns wide"
-        if scope.expected_absorbance is not None:
-            expected = scope.expected_absorbance[scope.materials.index(name)].mean()
-            found = profile.absorbance(region.columns).mean()
-            if abs(found - expected) > 0.4 * abs(expected) + 6 * profile.noise + 0.005:
-                yield f"{name} has an absorbance of {found:.3f}, not {expected:.3f}; check its region"
+    images: dict[str, Image]
+    density_maps: dict[str, Image]
+    amount_maps: dict[str, Image]
 
 
 def analyze_counts(flat: Average, sample: Average, scope: Scope, known: Mask, reject: bool) -> ImageAnalysis:
+    """The images, regions, CNR and decomposition of a radiograph. `known` flags pixels beforehand."""
     mask = known | find_defects(flat)
-    flag(mask, unstable(sample), Flag.UNSTABLE)
-    regions, profile, warnings = locate(flat.mean, sample.mean, mask, scope)
+    located = locate(flat.mean, sample.mean, mask, scope)
+    warnings = [*located.warnings, *_about_the_frames(flat, sample, located, reject)]
     if not reject:  # it still served to find the defects and the regions
-        flat, sample = (replace(frames, mean=frames.raw_mean, screened=False) for frames in (flat, sample))
-    blank = np.where(mask & DEFECTIVE, np.float32(np.nan), np.float32(1))
+        flat = replace(flat, mean=flat.raw_mean, screened=False)
+        sample = replace(sample, mean=sample.raw_mean, screened=False)
     usable = mask == 0
-    channels = count_channels(flat.mean * blank, sample.mean)
-    flag(mask, np.isnan(channels["low"] + channels["high"]) & (mask & DEFECTIVE == 0), Flag.NO_COUNTS)
-    analysis = _measure(channels, mask, usable, scope.contrast, regions)
+    exposure = _exposure(flat, sample, mask, located)
+    open_beam = _without_defects(flat.mean, mask)
+    counted = count_channels(open_beam, sample.mean)
+    flag(mask, np.isnan(counted["low"] + counted["high"]) & (mask & DEFECTIVE == 0), Flag.NO_COUNTS)
+    analysis = _measure(counted, mask, usable, scope.contrast, located.regions)
 
+    def cnr_of(channels: Channels) -> dict[str, Measured]:
+        return _cnr(channels, usable, scope.contrast, located.regions)[0]
+
+    if scope.correction is not None and located.gain is not None:
+        corrected = count_channels(*scope.correction.counts(open_beam, sample.mean, located.gain))
+        images = _images(corrected, analysis.weights)
+        analysis = replace(analysis, images=images, cnr_corrected=cnr_of(corrected))
     if flat.screened and sample.screened:
-        shares = np.average(
-            [flat.rejected_share, sample.rejected_share], weights=[flat.frames, sample.frames]
-        )
-        raw = _measure(
-            count_channels(flat.raw_mean * blank, sample.raw_mean), mask, usable, scope.contrast, regions
-        )
-        analysis = replace(analysis, rejected_share=float(shares), cnr_without_rejection=raw.cnr)
-    elif reject:
-        warnings.append("counter errors were not rejected: the noise is too far from Poisson's to tell them")
-    drift = profile.drift if profile else None
-    if drift is not None and abs(drift) > DRIFT_WARNING:
-        warnings.append(f"the open beam changed by {drift:+.1%} between the flats and the sample frames")
-    if scope.basis is not None and profile is not None:
-        maps = decompose(scope.basis, flat.mean * blank, sample.mean, profile.open_columns, drift or 0.0)
-        density_maps = dict(zip(scope.basis.names, maps, strict=True))
-        means = {
-            name: {
-                material: _mean(image[region.index][usable[region.index]])
-                for material, image in density_maps.items()
-            }
-            for name, region in regions.items()
-        }
-        analysis = replace(analysis, density_maps=density_maps, density_g_cm2=means)
-    return replace(analysis, drift=drift, warnings=(*warnings, *analysis.warnings))
+        share = np.average([flat.rejected_share, sample.rejected_share], weights=[flat.frames, sample.frames])
+        unscreened = count_channels(_without_defects(flat.raw_mean, mask), sample.raw_mean)
+        analysis = replace(analysis, rejected_share=float(share), cnr_without_rejection=cnr_of(unscreened))
+    analysis = replace(
+        analysis,
+        drift=located.beam.drift if located.beam else None,
+        depths=located.depths,
+        left_out=scope.left_out,
+        pixel_um=scope.pixel_um,
+        sample_frames=sample.frames,
+        warnings=(*warnings, *analysis.warnings),
+    )
+    return _with_decomposition(analysis, located, exposure, scope, usable)
+
+
+def pictures_of(flat: Average, sample: Average, scope: Scope, whole: ImageAnalysis) -> Pictures:
+    """One frame or step of a series, treated as the `whole` was."""
+    located = locate(flat.mean, sample.mean, whole.mask & np.uint8(DEFECTIVE), scope, find_regions=False)
+    counts = _without_defects(flat.mean, whole.mask), sample.mean
+    if scope.correction is not None and located.gain is not None:
+        counts = scope.correction.counts(*counts, located.gain)
+    density_maps, densities = _decomposed(_exposure(flat, sample, whole.mask, located), scope)
+    amounts = {}
+    if scope.elements is not None and densities is not None:
+        amounts = amount_maps(densities, scope.elements, whole.zero)
+    images = _images(count_channels(*counts), whole.weights)
+    return Pictures(images=images, density_maps=density_maps, amount_maps=amounts)
 
 
 def analyze_attenuation(
@@ -183,6 +184,84 @@ def analyze_attenuation(
     return _measure(linear_channels(np.where(finite, images, np.nan)), mask, mask == 0, contrast, regions)
 
 
+def _about_the_frames(flat: Average, sample: Average, located: Located, reject: bool) -> Iterator[str]:
+    changed = changed_share(flat, sample)
+    if changed:
+        yield (
+            f"the {sample.frames} sample frames differ by more than their noise in {changed:.1%} of the "
+            "image, so their average blurs a change; `px3ctl analyze --per-frame` gives an image of each"
+        )
+    if reject and not (flat.screened and (sample.screened or changed)):
+        yield "counter errors were not rejected: the noise is too far from Poisson's to tell them"
+    rejected = int((sample.accepted == 0).any(axis=0).sum())
+    # The flats show how many counter errors to expect.
+    usual = 2 * flat.rejected_share * sample.accepted.size
+    if reject and sample.frames == 1 and rejected > usual + 4 * np.sqrt(usual) + _FEW_REJECTED:
+        yield (
+            f"{rejected} pixels stand out from their neighbours and were left out as counter errors; in a "
+            "single frame, real features of one or two pixels look the same, so take two or use --no-reject"
+        )
+    drift = located.beam.drift if located.beam else None
+    if drift is not None and abs(drift) > DRIFT_WARNING:
+        yield f"the open beam changed by {drift:+.1%} between the flats and the sample frames"
+
+
+def _without_defects(counts: Image, mask: Mask) -> Image:
+    return np.where(mask & DEFECTIVE, np.float32(np.nan), counts)
+
+
+def _exposure(flat: Average, sample: Average, mask: Mask, located: Located) -> Exposure:
+    open_beam = _without_defects(flat.mean, mask)
+    beam = located.beam
+    if beam is not None and beam.change is not None:
+        open_beam *= beam.change.astype(np.float32)[:, None, None]
+    return Exposure(
+        flat=open_beam,
+        sample=sample.mean,
+        flat_frames=flat.frames,
+        sample_frames=sample.frames,
+        open_columns=beam.columns if beam else np.zeros(mask.shape[1], dtype=bool),
+    )
+
+
+def _decomposed(exposure: Exposure, scope: Scope) -> tuple[dict[str, Image], Image | None]:
+    """The contrast materials' maps, and the two densities of the elements' basis."""
+    maps = {}
+    densities = None
+    if scope.basis is not None:
+        densities = decompose(scope.basis, exposure)
+        maps = dict(zip(scope.basis.names, densities, strict=True))
+    if scope.elements is not None and scope.elements.basis is not scope.basis:
+        densities = decompose(scope.elements.basis, exposure)
+    return maps, densities
+
+
+def _with_decomposition(
+    analysis: ImageAnalysis, located: Located, exposure: Exposure, scope: Scope, usable: NDArray[np.bool_]
+) -> ImageAnalysis:
+    maps, densities = _decomposed(exposure, scope)
+    if maps:
+        means = {
+            name: {
+                material: mean_of(image[region.index][usable[region.index]])
+                for material, image in maps.items()
+            }
+            for name, region in analysis.regions.items()
+        }
+        analysis = replace(analysis, density_maps=maps, density_g_cm2=means)
+    if scope.elements is None or scope.described is None or densities is None:
+        return analysis
+    amounts = measure_amounts(densities, scope.elements, scope.described, located, usable)
+    return replace(
+        analysis,
+        amount_maps=amounts.maps,
+        map_mean_mg_cm2=amounts.in_map,
+        amount_mg_cm2=amounts.in_region,
+        zero=amounts.zero,
+        warnings=(*analysis.warnings, *amounts.warnings),
+    )
+
+
 def _measure(
     channels: Channels,
     mask: Mask,
@@ -190,36 +269,57 @@ def _measure(
     contrast: tuple[str, str],
     regions: dict[str, Region],
 ) -> ImageAnalysis:
-    nowhere, located = (slice(0), slice(0)), set(contrast) <= regions.keys()
-    indices = [regions[name].index if name in regions else nowhere for name in contrast]
+    cnr, mixes = _cnr(channels, usable, contrast, regions)
+    weights = {name: {str(key): float(weight) for key, weight in mix.items()} for name, mix in mixes.items()}
+    warnings = []
+    failed = [name for name, measured in cnr.items() if measured is NOT_MEASURED]
+    if failed and set(contrast) <= regions.keys():
+        warnings.append(f"no CNR for {', '.join(failed)}: a region has too few usable pixels, or no noise")
+    images = _images(channels, weights)
+    compared = [regions[name] for name in contrast if name in regions]
+    return ImageAnalysis(
+        images=images,
+        statistics={
+            name: [_statistics(image, region, usable) for region in compared]
+            for name, image in images.items()
+        },
+        mask=mask,
+        contrast=contrast,
+        regions=regions,
+        cnr=cnr,
+        weights=weights,
+        warnings=tuple(warnings),
+    )
+
+
+def _cnr(
+    channels: Channels, usable: NDArray[np.bool_], contrast: tuple[str, str], regions: dict[str, Region]
+) -> tuple[dict[str, Measured], dict[str, Mix]]:
+    """Each modality's CNR, and the mixes of those that can be formed."""
+    is_located = set(contrast) <= regions.keys()
+    indices = [regions[name].index if name in regions else (slice(0), slice(0)) for name in contrast]
     x, y = (
         Pixels({key: image[index][usable[index]] for key, image in channels.items()}) for index in indices
     )
     mixes = {
         name: choose_mix(name, x, y)
         for name, modality in MODALITIES.items()
-        if located or not modality.adaptive
+        if is_located or not modality.adaptive
     }
     cnr = {name: measure_cnr(mixes[name], x, y) if name in mixes else NOT_MEASURED for name in MODALITIES}
-    failed = [name for name, measured in cnr.items() if located and measured is NOT_MEASURED]
-    return ImageAnalysis(
-        {name: combine(channels, mix) for name, mix in mixes.items()},
-        mask,
-        contrast,
-        regions,
-        cnr,
-        {
-            name: {str(channel): float(weight) for channel, weight in mix.items()}
-            for name, mix in mixes.items()
-        },
-        warnings=(f"no CNR for {', '.join(failed)}: a region has too few usable pixels, or no noise",)
-        if failed
-        else (),
-    )
+    return cnr, mixes
 
 
-def _mean(values: Image) -> Measured:
-    values = values[np.isfinite(values)]
-    if values.size < 2:
-        return NOT_MEASURED
-    return Measured(float(values.mean(dtype=float)), float(values.std(dtype=float) / np.sqrt(values.size)))
+def _statistics(image: Image, region: Region, usable: NDArray[np.bool_]) -> RegionStatistics:
+    inside = region.inside() & usable[region.bounds]
+    return RegionStatistics.of(np.where(inside, image[region.bounds], np.float32(np.nan)))
+
+
+def _images(channels: Channels, weights: dict[str, Any]) -> dict[str, Image]:
+    return {name: combine(channels, mix) for name, mix in weights.items()}
+
+
+def _plain(by_region: ByRegion) -> dict[str, dict[str, dict[str, float]]]:
+    return {
+        region: {name: asdict(mean) for name, mean in means.items()} for region, means in by_region.items()
+    }

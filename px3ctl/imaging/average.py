@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.errors import InputError
+from px3ctl.imaging.change import without_changes
 from px3ctl.imaging.counter_errors import (
     SIGMAS,
     Counts,
@@ -47,7 +48,8 @@ class Average:
 
 class Averager:
     """With three frames or more, a count is held against the median of the first few. With fewer,
-    against its neighbours, for which `flat` gives the pixels' gains.
+    against its neighbours, for which `flat` gives the pixels' gains. Frames that come with a `flat` show a
+    sample, which may change: what several neighbours do together is no error.
     """
 
     def __init__(self, reject: bool = True, flat: Image | None = None) -> None:
@@ -103,6 +105,10 @@ class Averager:
             errors = [self._far_from_reference(frame) for frame in frames]
         elif len(frames) == 2:
             errors = NeighbourTest(shape, self._flat).in_pair(frames[0], frames[1], self._spread)
+            if self._flat is not None:
+                errors = [
+                    without_changes(errors[i], frames[i], frames[1 - i], self._spread) for i in range(2)
+                ]
         else:
             errors = [NeighbourTest(shape, self._flat).outliers(frames[0])]
         for frame, bad in zip(frames, errors, strict=True):
@@ -122,14 +128,16 @@ class Averager:
         scale = new_level / level
         if not self._scale.all() or (np.abs(scale - self._scale) * np.sqrt(level) > 0.3).any():
             self._scale = scale
-            centre = stabilised(self._reference * scale.astype(np.float32))
+            self._expected = self._reference * scale.astype(np.float32)
+            centre = stabilised(self._expected)
             self._lowest, self._highest = (
                 np.clip(np.maximum(centre + sign * SIGMAS * self._spread, 0) ** 2 / 4, 0, 65535).astype(
                     np.uint16
                 )
                 for sign in (-1, 1)
             )
-        return np.flatnonzero((frame < self._lowest) | (frame > self._highest))
+        far = np.flatnonzero((frame < self._lowest) | (frame > self._highest))
+        return far if self._flat is None else without_changes(far, frame, self._expected, self._spread)
 
     def _accumulate(self, frame: Counts, bad: Indices) -> None:
         difference = frame - self._reference

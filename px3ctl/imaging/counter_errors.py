@@ -69,7 +69,7 @@ class NeighbourTest:
         suspect[:, 1:] = jumps
         suspect[:, :-1] |= jumps
         candidates = np.flatnonzero(suspect)
-        around = _neighbours(candidates, frame.shape)
+        around = neighbours(candidates, frame.shape)
         margin = (
             _BEYOND_NEIGHBOURS * spread.ravel()[candidates // frame[0].size] * self._inverse.take(candidates)
         )
@@ -98,7 +98,7 @@ class NeighbourTest:
         frames = first, second
         levels = [stabilised(frame) for frame in frames]
         disputed = np.flatnonzero(np.abs(levels[0] - levels[1]) > SIGMAS * np.sqrt(2) * 0.9 * spread)
-        around = _neighbours(disputed, first.shape)
+        around = neighbours(disputed, first.shape)
         scaled = [level * self._inverse for level in levels]
         expected = np.median(np.concatenate([level.take(around) for level in scaled]), axis=0)
         first_is_worse = np.abs(scaled[0].take(disputed) - expected) > np.abs(
@@ -110,7 +110,7 @@ class NeighbourTest:
         ]
 
 
-def _neighbours(indices: Indices, shape: tuple[int, ...]) -> Indices:
+def neighbours(indices: Indices, shape: tuple[int, ...]) -> Indices:
     """Flat indices (8, n) of each pixel's neighbours, mirrored at the border."""
     _, rows, columns = shape
     around: Indices = indices + (_ROW_STEPS * columns + _COLUMN_STEPS)

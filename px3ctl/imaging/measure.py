@@ -29,6 +29,26 @@ class Measured:
 NOT_MEASURED = Measured(math.nan, math.nan)
 
 
+@dataclass(frozen=True, kw_only=True)
+class RegionStatistics:
+    mean: float
+    sigma: float
+    structure: float
+    """How far the pixels of a column, or neighbouring ones, go together, as a share of `sigma`."""
+
+    @classmethod
+    def of(cls, block: Image) -> RegionStatistics:
+        """Of an image's part (row, column) that is NaN outside the region."""
+        values = _finite(block)
+        if values.size < MIN_PIXELS:
+            return cls(mean=math.nan, sigma=math.nan, structure=0.0)
+        sigma = float(values.std(ddof=1))
+        steps = _finite(np.diff(block, axis=0))
+        # With no two pixels above each other, the region is made of specks, which are never alike.
+        independent = float(np.mean(steps**2) / 2 / sigma**2) if steps.size and sigma else 0.0
+        return cls(mean=float(values.mean()), sigma=sigma, structure=math.sqrt(max(1 - independent, 0)))
+
+
 def count_channels(flat: Image, sample: Image) -> Channels:
     """From mean counts (bin, ...). A channel is NaN where a count that it needs is zero or NaN."""
 
@@ -93,6 +113,13 @@ def measure_cnr(mix: Mix, x: Pixels, y: Pixels) -> Measured:
         influence = sign * deviation - (cnr * (deviation**2 - sigma**2) / (4 * sigma) if sigma else 0)
         variance += influence.var() / values.size
     return Measured(float(abs(cnr)), float(np.sqrt(variance) / noise))
+
+
+def mean_of(values: Image) -> Measured:
+    finite = _finite(values)
+    if finite.size < 2:
+        return NOT_MEASURED
+    return Measured(float(finite.mean()), float(finite.std(ddof=1) / np.sqrt(finite.size)))
 
 
 def _finite(values: Image) -> Floats:

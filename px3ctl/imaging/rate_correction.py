@@ -10,6 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from px3ctl.imaging.counter_errors import Image
 from px3ctl.imaging.smoothing import local_mean
@@ -20,6 +21,7 @@ _PATHS = 300
 _LONGEST = 1.5  # times the described thickness
 _SQUARINGS = 5  # up to the transmission's 32nd power, as soft photons die out that much faster
 _TILT_TERMS = 3
+_SMOOTHING_PX = 3
 _SCATTER = 2e-3  # of the transmissions fitted to, so that the result does not amplify noise
 
 
@@ -34,6 +36,10 @@ class RateCorrection:
     """Of the open beam's counts."""
     coefficients: Floats
     """Shape (bin, term), of the terms that `_terms` lists."""
+    open_gain: Floats
+    """Per bin, what the open beam's own counts are to be multiplied by."""
+    drift_hardening: float
+    """When the source weakens, the low bin's loss less the high bin's, over their mean."""
 
     @classmethod
     def fit(
@@ -51,7 +57,7 @@ class RateCorrection:
         counted = counter.bin_rates(spectra)
         faint = spectra @ counter.bin_kernel
         if not (faint[0].min() > 0 and counted[0].min() > 0):
-            return cls(0.5, np.zeros((2, _SQUARINGS + 1 + _TILT_TERMS)))
+            return cls(0.5, np.zeros((2, _SQUARINGS + 1 + _TILT_TERMS)), np.ones(2), 0.0)
         seen = counted / counted[0]
         gains = (faint / faint[0] + 1e-12) / (seen + 1e-12) - 1
         low_share = float(counted[0, 0] / counted[0].sum())
@@ -61,7 +67,8 @@ class RateCorrection:
         ridge = _SCATTER * np.eye(terms.shape[1])
         targets = np.vstack([gains, gains, np.zeros((len(ridge), 2))])
         solution = np.linalg.lstsq(np.vstack([terms, ridge]), targets, rcond=None)[0]
-        return cls(low_share, solution.T)
+        loss = np.log(counted[0] / counter.bin_rates(0.98 * photons[None])[0])
+        return cls(low_share, solution.T, faint[0] / counted[0], float((loss[0] - loss[1]) / loss.mean()))
 
     def gain(self, transmission: Image) -> Image:
         """What to multiply transmissions (bin, ...) by. It is 1 in the open beam, and NaN where they are."""
@@ -81,6 +88,18 @@ class RateCorrection:
         """
         smooth = transmission if smoothing_px == 1 else local_mean(transmission, smoothing_px)
         return transmission * self.gain(smooth)
+
+    def image_gain(self, flat: Image, sample: Image, usable: NDArray[np.bool_]) -> Image:
+        """The gain of mean counts (bin, row, column), read from the usable pixels around each."""
+        with np.errstate(all="ignore"):
+            transmission = np.where(flat > 0, sample / flat, np.float32(np.nan))
+        smooth = local_mean(np.where(usable, transmission, np.float32(np.nan)), _SMOOTHING_PX)
+        return np.nan_to_num(self.gain(np.where(np.isfinite(smooth), smooth, transmission)), nan=1.0)
+
+    def counts(self, flat: Image, sample: Image, gain: Image) -> tuple[Image, Image]:
+        """Flat and sample counts as a detector without dead time would give them."""
+        open_gain = self.open_gain.astype(np.float32)[:, None, None]
+        return flat * open_gain, sample * gain * open_gain
 
 
 def _likely_paths(features: Floats, surroundings: Floats | None) -> Floats:

@@ -1,135 +1,128 @@
-"""Finding upright objects in a radiograph, and the open beam between them."""
+"""Finding upright objects that stand side by side in air."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.ndimage import binary_erosion, find_objects, label, uniform_filter1d
+from scipy.ndimage import find_objects, label
 
-from px3ctl.config.experiment import Region
-from px3ctl.imaging.counter_errors import Image
+from px3ctl.config.region import Region
+from px3ctl.imaging.profile import Columns, Profile, Span, middle, obliquity
+from px3ctl.imaging.scope import Depth, Found, RegionsNotFound, Scope
 from px3ctl.physics.grid import Floats
 
-Span = tuple[int, int]
-
-_ROW_MARGIN = 21 / 402  # leaves the reference experiment's 360 rows
 _CLEAR = 1e-3  # absorbance
-_MAX_DRIFT = 0.15  # beyond this, what looks like open beam is more likely covered by the sample
+_COARSER = 3, 6
 
 
-class RegionsNotFound(Exception):
-    pass
-
-
-@dataclass(frozen=True)
-class Profile:
-    """Absorbance along the columns, averaged over the rows."""
-
-    rows: Span
-    sums: Floats
-    """Counts of (flat, sample) × bin × column."""
-    good: NDArray[np.bool_]
-    """Columns with enough usable pixels."""
-    height: Floats
-    """Smoothed absorbance above the open beam's."""
-    noise: float
-    window: int
-
-    @classmethod
-    def of(cls, flat: Image, sample: Image, usable: NDArray[np.bool_]) -> Profile:
-        margin = round(_ROW_MARGIN * len(usable))
-        rows = slice(margin, len(usable) - margin)
-        keep = (usable & np.isfinite(flat + sample).all(axis=0))[rows]
-        sums = np.array([image[:, rows].sum(axis=1, where=keep, dtype=float) for image in (flat, sample)])
-        totals = sums.sum(axis=1)
-        good = (keep.mean(axis=0) > 0.5) & (totals[0] > 0)
-        if good.sum() < 3:
-            raise RegionsNotFound("the frames hold almost no counts")
-        columns = np.arange(good.size)
-        raw = np.interp(columns, columns[good], np.log(totals[0, good] / np.maximum(totals[1, good], 0.01)))
-        window = max(good.size // 100, 3)
-        smooth = uniform_filter1d(raw, window, mode="reflect")
-        # The noise of the open beam: steps within dark objects are far larger.
-        bright = (smooth <= np.percentile(smooth, 25))[1:]
-        noise = float(1.4826 * np.median(np.abs(np.diff(raw))[bright]) / np.sqrt(2 * window)) + 1e-5
-        floor = np.median(smooth[smooth < np.percentile(smooth, 3) + 4 * noise])
-        return cls((rows.start, rows.stop), sums, good, smooth - floor, noise, window)
-
-    @cached_property
-    def open_columns(self) -> NDArray[np.bool_]:
-        """Columns that see the open beam; none if the sample seems to cover them all."""
-        level = np.abs(self.height) < 4 * self.noise + 1e-3
-        found: NDArray[np.bool_] = binary_erosion(level, iterations=self.window, border_value=1) & self.good
-        flat, sample = self.sums[:, :, found].sum(axis=(1, 2))
-        return found & bool(found.sum() >= self.window and abs(sample / flat - 1) <= _MAX_DRIFT)
-
-    @property
-    def brightest(self) -> float:
-        """The transmission of the columns that absorb least."""
-        flat, sample = self.sums[:, :, (self.height <= 4 * self.noise + 1e-3) & self.good].sum(axis=(1, 2))
-        return float(sample / flat) if flat else float("nan")
-
-    @property
-    def drift(self) -> float | None:
-        """The relative change of the open beam between flats and sample frames."""
-        flat, sample = self.sums[:, :, self.open_columns].sum(axis=(1, 2))
-        return float(sample / flat - 1) if flat else None
-
-    def absorbance(self, columns: Span) -> Floats:
-        flat, sample = self.sums[:, :, slice(*columns)].sum(axis=2)
-        return np.asarray(
-            np.log(np.maximum(flat, 0.01) / np.maximum(sample, 0.01)) + np.log1p(self.drift or 0)
-        )
-
-
-def find_regions(
-    profile: Profile, names: list[str], expected: Floats | None, width: int
-) -> dict[str, Region]:
+def find_objects_in_air(profile: Profile, scope: Scope) -> Found:
     """A region on the axis of each object, by material.
 
-    Objects take the names in order from the left, unless the `expected` absorbances (material, bin)
-    clearly fit another order. With those, some materials may also be absent.
+    Objects take the names in order from the left, unless the expected absorbances clearly fit another
+    order. With those, some materials may also be absent.
+
+    Raises:
+        RegionsNotFound: There are too few objects.
     """
-    spans = _objects(profile, len(names))
+    names = scope.materials
+    expected = scope.expected_absorbance
+    visible = len(names) if expected is None else int((expected.max(axis=1) >= _CLEAR / 4).sum())
+    spans, is_tidy = _objects(profile, len(names))
+    seen_in = profile
+    for factor in _COARSER:
+        if len(spans) >= visible:
+            break
+        coarse = profile.coarser(factor)
+        more, is_coarse_tidy = _objects(coarse, len(names))
+        if len(more) > len(spans):
+            spans = more
+            is_tidy = is_coarse_tidy
+            seen_in = coarse
     if len(spans) < (len(names) if expected is None else 1):
         raise RegionsNotFound(f"found {len(spans)} upright objects for {len(names)} materials")
-    axes = [_axis(profile, span, width) for span in spans]
-    order = list(range(len(axes)))
-    if expected is not None:
-        from scipy.optimize import linear_sum_assignment
 
-        measured = np.array([profile.absorbance(axis) for axis in axes])
-        cost = ((measured[:, None] - expected) ** 2).sum(axis=2)
-        objects, matched = linear_sum_assignment(cost)
-        if len(axes) < len(names) or cost[objects, matched].sum() < 0.5 * np.trace(cost):
-            order = list(matched)
-    found = {names[index]: axis for index, axis in zip(order, axes, strict=True)}
-    # A material that absorbs next to nothing, such as air, is measured in the open beam.
-    gaps = [(piece.start, piece.stop) for (piece,) in find_objects(label(profile.open_columns)[0])]
-    for index, name in enumerate(names):
-        if name not in found and gaps and expected is not None and expected[index].max() < _CLEAR:
-            start, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
-            start += max(stop - start - width, 0) // 2
-            found[name] = start, min(start + width, stop)
-    return {name: Region(rows=profile.rows, columns=columns) for name, columns in found.items()}
+    bodies = [_body(seen_in, span) for span in spans]
+    strips = [profile.strip(centre, half_width, scope.region_columns) for centre, half_width in bodies]
+    measured = np.array([profile.absorbance(strip.columns) - profile.floor for strip in strips])
+    order = list(range(len(spans))) if expected is None else _order(measured, expected, profile.noise)
+    found = Found({}, covered=spans)
+    for index, strip, body, absorbance in zip(order, strips, bodies, measured, strict=True):
+        name = names[index]
+        if expected is not None and _differ(absorbance.mean(), expected[index].mean(), profile):
+            # With an object for each material and no other, it is the description that is wrong.
+            if not (is_tidy and len(spans) >= visible):
+                continue
+            found.doubts.append(
+                f"{name} has an absorbance of {absorbance.mean():.3f}, not {expected[index].mean():.3f}; "
+                "check its region and its description"
+            )
+        found.regions[name] = strip
+        if _is_flat(seen_in, *body):
+            found.depths[name] = Depth(
+                obliquity=obliquity(middle(strip), profile.good.size, scope.pixel_angle)
+            )
+    found.regions.update(_in_open_beam(profile, scope, found))
+    return found
 
 
-def _objects(profile: Profile, count: int) -> list[Span]:
+def covered_columns(spans: list[Span], size: int, margin: int) -> Columns:
+    covered = np.zeros(size, dtype=bool)
+    for start, stop in spans:
+        covered[max(start - margin, 0) : stop + margin] = True
+    return covered
+
+
+def stretches(columns: Columns) -> list[Span]:
+    return [(piece.start, piece.stop) for (piece,) in find_objects(label(columns)[0])]
+
+
+def _order(measured: Floats, expected: Floats, noise: float) -> list[int]:
+    """The material of each object. Both are absorbances (object or material, bin)."""
+    from scipy.optimize import linear_sum_assignment
+
+    if len(measured) < len(expected):
+        return list(linear_sum_assignment(((measured[:, None] - expected) ** 2).sum(axis=2))[1])
+    # An error of the model that all objects share says nothing of their order.
+    differences = (measured - measured.mean(axis=0))[:, None] - (expected - expected.mean(axis=0))
+    cost = (differences**2).sum(axis=2)
+    objects, matched = linear_sum_assignment(cost)
+    is_clear = cost[objects, matched].sum() + 4 * noise**2 < 0.5 * np.trace(cost)
+    return list(matched if is_clear else objects)
+
+
+def _differ(found: float, expected: float, profile: Profile) -> bool:
+    # Behind an object that passes next to nothing, the logarithm is that of the noise.
+    if min(found, expected) > 6:
+        return False
+    return abs(found - expected) > 0.4 * abs(expected) + 6 * profile.noise + 0.002
+
+
+def _in_open_beam(profile: Profile, scope: Scope, found: Found) -> Iterator[tuple[str, Region]]:
+    """A material that absorbs next to nothing, such as air, is measured there."""
+    gaps = stretches(profile.brightest & ~covered_columns(found.covered, profile.good.size, 0))
+    if not gaps or scope.expected_absorbance is None:
+        return
+    start, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
+    start += max(stop - start - scope.region_columns, 0) // 2
+    for name in scope.materials:
+        if name not in found.regions and scope.expected(name).max() < _CLEAR:
+            yield name, Region(rows=profile.rows, columns=(start, min(start + scope.region_columns, stop)))
+
+
+def _objects(profile: Profile, count: int) -> tuple[list[Span], bool]:
+    """At most `count` objects, and whether they are all that there are."""
     height = profile.height
 
-    def stretches(sigmas: float) -> list[Span]:
-        pieces = find_objects(label(height > sigmas * profile.noise + 5e-4)[0])
-        return [
-            (piece.start, piece.stop) for (piece,) in pieces if piece.stop - piece.start >= profile.window / 2
-        ]
+    def above(sigmas: float) -> list[Span]:
+        found = stretches(height > sigmas * profile.noise + 2e-4)
+        return [span for span in found if span[1] - span[0] >= profile.window / 2]
 
     # Of a faint object only the top stands clear of the noise, so it is followed down to a lower level.
-    faint = [span for span in stretches(1.5) if 4.5 < height[slice(*span)].max() / profile.noise < 20]
-    spans = sorted(faint + [span for span in stretches(6) if not any(a <= span[0] < b for a, b in faint)])
+    faint = [span for span in above(1.5) if 4.5 < height[slice(*span)].max() / profile.noise < 20]
+    spans = sorted(faint + [span for span in above(6) if not any(a <= span[0] < b for a, b in faint)])
+    is_tidy = True
     while len(spans) > count:
         # The two walls of a nearly empty tube look like two objects, but the beam between is not open.
         gaps = [height[left[1] : right[0]] for left, right in pairwise(spans)]
@@ -139,13 +132,15 @@ def _objects(profile: Profile, count: int) -> list[Span]:
             spans[index : index + 2] = [(spans[index][0], spans[index + 1][1])]
         else:
             spans.remove(min(spans, key=lambda span: height[slice(*span)].sum()))
+            is_tidy = False
     while 0 < len(spans) < count:
         # Tubes that touch make one object with a deep valley.
         depth, cut, span = max((*_valley(profile, span), span) for span in spans)
         if depth < 0.4:
             break
         spans = sorted({*spans, (span[0], cut), (cut, span[1])} - {span})
-    return spans
+        is_tidy = False  # the walls of one tube would look the same
+    return spans, is_tidy
 
 
 def _valley(profile: Profile, span: Span) -> tuple[float, int]:
@@ -156,11 +151,19 @@ def _valley(profile: Profile, span: Span) -> tuple[float, int]:
     return float(depth.max()), span[0] + int(depth.argmax())
 
 
-def _axis(profile: Profile, span: Span, width: int) -> Span:
-    """The `width` usable columns nearest the middle of an object, or a quarter of a narrow one."""
+def _body(profile: Profile, span: Span) -> tuple[float, float]:
+    """An object's middle column and half its width."""
     height = profile.height[slice(*span)]
-    body = span[0] + np.flatnonzero(height >= np.median(height) / 2)
-    usable = np.flatnonzero(profile.good)
-    nearest = usable[np.argsort(np.abs(usable - (body[0] + body[-1]) / 2), kind="stable")]
-    chosen = nearest[: max(min(width, (body[-1] - body[0]) // 4), 1)]
-    return int(chosen.min()), int(chosen.max()) + 1
+    inside = span[0] + np.flatnonzero(height >= np.median(height) / 2)
+    # Only the flanks count, so that what an object holds cannot shift its middle.
+    level = np.median(height)
+    outline = np.clip(height, 0.25 * level, 0.75 * level) - 0.25 * level
+    outline[inside[0] - span[0] + 2 : inside[-1] - span[0] - 1] = 0.5 * level
+    centre = np.average(np.arange(*span), weights=outline) if level > 0 else (inside[0] + inside[-1]) / 2
+    return float(centre), (inside[-1] - inside[0]) / 2
+
+
+def _is_flat(profile: Profile, centre: float, half_width: float) -> bool:
+    columns = np.rint(centre + half_width * np.array([-0.65, 0, 0.65])).astype(int)
+    left, top, right = profile.height[columns]
+    return bool(abs(left + right - 2 * top) < 0.1 * top)

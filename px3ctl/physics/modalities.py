@@ -39,11 +39,12 @@ class Modality:
 
 def signed_cnr(mix: Mix, x: Statistics, y: Statistics) -> Floats:
     """(mean_X − mean_Y) / ((sigma_X + sigma_Y) / 2) of the image that `mix` makes."""
-    (mean_x, variance_x), (mean_y, variance_y) = _mixed(mix, x), _mixed(mix, y)
+    (mean_x, variance_x), (mean_y, variance_y) = mixed(mix, x), mixed(mix, y)
     return np.asarray(2 * (mean_x - mean_y) / (np.sqrt(variance_x) + np.sqrt(variance_y)))
 
 
-def _mixed(mix: Mix, material: Statistics) -> tuple[Floats, Floats]:
+def mixed(mix: Mix, material: Statistics) -> tuple[Floats, Floats]:
+    """Mean and variance of the image that `mix` makes of one material."""
     terms = [(weight, *material.moments(channel)) for channel, weight in mix.items()]
     mean = sum(weight * mean for weight, mean, _ in terms)
     variance = np.asarray(sum(weight**2 * variance for weight, _, variance in terms))

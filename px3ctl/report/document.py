@@ -2,19 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
-
-from numpy.typing import NDArray
-
 from px3ctl.config.calibration import Calibration
-from px3ctl.physics.modalities import MODALITIES
 from px3ctl.report import text
 from px3ctl.report.calibration import calibration_sections
+from px3ctl.report.images import image_sections
 from px3ctl.report.page import Chapter, render
 from px3ctl.report.planning import optimum_sections
-from px3ctl.report.plots import image_figure
 from px3ctl.report.screening import ScreeningReport
 from px3ctl.storage.output import write_text
 from px3ctl.storage.runfile import RunFile
@@ -29,45 +22,13 @@ _TITLES = {
 }
 
 
-def image_sections(
-    analysis: dict[str, Any], images: Mapping[str, NDArray[Any]], densities: Any
-) -> list[Chapter]:
-    titled = {
-        f"{name}: {modality.description}": images[name]
-        for name, modality in MODALITIES.items()
-        if name in images
-    }
-    masked = ", ".join(
-        f"{count} {reason.replace('_', ' ')}" for reason, count in analysis["masked_pixels"].items() if count
-    )
-    note = f"Masked pixels are red. Left out of the regions: {masked or 'no pixel'}."
-    if weights := analysis["weights"].get("WEIGHTED"):
-        note += (
-            " WEIGHTED = " + " ".join(f"{weight:+.3g} {channel}" for channel, weight in weights.items()) + "."
-        )
-    sections = [Chapter("Images", note, figures=[partial(image_figure, titled, analysis["regions"])])]
-    if analysis["density_materials"]:
-        maps = {
-            f"{name[:40]}, g/cm²": image
-            for name, image in zip(analysis["density_materials"], densities, strict=True)
-        }
-        note = (
-            "The projected density of each contrast material, solvent included. "
-            "Other matter appears as a mix of the two."
-        )
-        tables = [text.density_table(analysis)] if analysis["regions"] else []
-        sections.append(
-            Chapter("Decomposition", note, tables=tables, figures=[partial(image_figure, maps, {})])
-        )
-    return sections
-
-
 def run_html(run: RunFile, *, page: bool = True) -> str:
     summary, experiment = run.summary, run.experiment
     facts, tables = text.run_facts(run)
     sections = [Chapter("", facts=facts, tables=tables)]
     if "analysis" in summary:
-        sections += image_sections(summary["analysis"], run.images, run.arrays().get("density_g_cm2"))
+        pixel_um = run.instrument.sample_pixel_um if run.instrument else summary.get("pixel_um")
+        sections += image_sections(summary["analysis"], run.images, run.arrays(), pixel_um)
         if run.optimum and experiment and run.procedure != "sequence":
             sections += optimum_sections(run.optimum, experiment)
     elif "calibration" in summary:

@@ -14,6 +14,7 @@ import jinja2
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+from px3ctl.report.fonts import add_fallback_fonts
 from px3ctl.report.table import Table
 from px3ctl.report.text import Facts
 
@@ -46,7 +47,9 @@ def style() -> Iterator[None]:
 def _png(draw: Callable[[], Figure]) -> str:
     buffer = io.BytesIO()
     with style():
-        draw().savefig(buffer, format="png", metadata={"Software": None})
+        figure = draw()
+        add_fallback_fonts(figure)
+        figure.savefig(buffer, format="png", metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -12,17 +12,21 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
+from matplotlib.transforms import offset_copy
 from numpy.typing import NDArray
 
-from px3ctl.config.experiment import Region
 from px3ctl.config.layers import Layer
+from px3ctl.config.region import Region
 from px3ctl.config.settings import Settings
 from px3ctl.physics.attenuation import KEdge
 from px3ctl.physics.grid import ENERGY_KEV
 
 WIDTH = 11.0
 BIN_COLOURS = "#56b4e9", "#e69f00"
+_CHARACTERS_ACROSS = 150  # of a legend as wide as a figure
+_REGION_COLOURS = "#ffd400", "#35d0ff", "#7dff6b", "#ff8ad8", "#ff9d3b", "#b9a5ff"
 _MARKS = {"predicted": ("+", "#d7191c", 13), "measured": ("o", "black", 10), "direct": (".", "white", 4)}
 
 
@@ -34,36 +38,104 @@ def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]
 
 
 def legend(axes: Axes, **options: Any) -> None:
-    """Of all labelled lines, also those whose names start with an underscore."""
+    """Of all labelled lines, whatever their names start with. Without a `loc`, it lies below the axes."""
     lines = [line for line in axes.get_lines() if not str(line.get_label()).startswith("_child")]
-    axes.legend(lines, [str(line.get_label()) for line in lines], fontsize=8, **options)
+    labels = [str(line.get_label()) for line in lines]
+    if "loc" not in options:
+        grid = axes.get_gridspec()
+        characters = _CHARACTERS_ACROSS // (grid.ncols if grid else 1)
+        options = {
+            "ncols": max(characters // (max(map(len, labels), default=0) + 8), 1),
+            "loc": "upper center",
+            "bbox_to_anchor": (0.5, 0),
+            "bbox_transform": offset_copy(axes.transAxes, axes.get_figure(root=True), y=-28, units="points"),
+            "facecolor": "#e4e8ec",
+            "edgecolor": "none",
+            "markerscale": 0.7,
+        } | options
+    axes.legend(lines, labels, fontsize=8, **options)
 
 
-def draw_image(axes: Axes, title: str, image: NDArray[Any], regions: Mapping[str, str]) -> None:
+def draw_scale_bar(axes: Axes, columns: int, pixel_um: float | None) -> None:
+    """Below an image, at the right. Without a pixel size, its length is in pixels."""
+    longest = columns * (pixel_um or 1) / 4
+    decade = 10.0 ** math.floor(math.log10(longest))
+    length = max(step * decade for step in (1, 2, 5) if step * decade <= longest * (1 + 1e-9))
+    label = f"{length:g} pixels"
+    if pixel_um:
+        label = f"{length / 1000:g} mm" if length >= 1000 else f"{length:g} µm"
+    start = 1 - length / (pixel_um or 1) / columns
+    below = offset_copy(axes.transAxes, axes.get_figure(root=True), y=-24, units="points")
+    bar = Line2D([start, 1], [0, 0], transform=below, color="black", linewidth=3, solid_capstyle="butt")
+    axes.add_artist(bar).set_clip_on(False)
+    axes.text(start, 0, f"{label} ", transform=below, ha="right", va="center", fontsize=8)
+
+
+def draw_image(
+    axes: Axes, title: str, image: NDArray[Any], regions: Mapping[str, str], pixel_um: float | None = None
+) -> None:
+    """Regions are outlined, and numbered above the image."""
     finite = image[np.isfinite(image)]
-    low, high = np.percentile(finite[:: finite.size // 50_000 + 1], [0.5, 99.5]) if finite.size else (0, 1)
+    low, high = np.percentile(finite[:: finite.size // 50_000 + 1], [0.2, 99.8]) if finite.size else (0, 1)
     colours = mpl.colormaps["gray"].with_extremes(bad="#b3261e")
     squat = image.shape[1] > 4 * image.shape[0]
     shown = axes.imshow(image, cmap=colours, vmin=low, vmax=high, aspect="auto" if squat else "equal")
     axes.figure.colorbar(shown, cax=axes.inset_axes((1.02, 0, 0.025, 1)))
-    axes.set_title(title)
-    for name, text in regions.items():
+    axes.set_autoscale_on(False)
+    axes.set_title(title, pad=16 if regions else None)
+    draw_scale_bar(axes, image.shape[1], pixel_um)
+    taken: list[float] = []
+    for number, text in enumerate(regions.values(), 1):
         region = Region.model_validate(text)
-        (top, bottom), (left, right) = region.rows, region.columns
-        axes.add_patch(
-            Rectangle((left - 0.5, top - 0.5), right - left, bottom - top, fill=False, color="#ffd400")
-        )
-        box = {"facecolor": "#ffd400", "edgecolor": "none", "pad": 1}
+        colour = _region_colour(number)
+        _outline(axes, region, colour)
+        column = region.circles[0][1] if region.circles else (sum(region.columns) - 1) / 2
+        while any(abs(column - other) < 0.03 * image.shape[1] for other in taken):
+            column += 0.01 * image.shape[1]
+        taken.append(column)
         axes.annotate(
-            name[:30], (right, top), (3, 0), textcoords="offset points", va="top", fontsize=8, bbox=box
+            str(number),
+            (column, 1),
+            (0, 3),
+            xycoords=axes.get_xaxis_transform(),
+            textcoords="offset points",
+            ha="center",
+            va="bottom",
+            fontsize=7,
+            bbox={"facecolor": colour, "edgecolor": "none", "pad": 1},
         ).set_in_layout(False)
 
 
-def image_figure(images: Mapping[str, NDArray[Any]], regions: Mapping[str, str]) -> Figure:
+def _region_colour(number: int) -> str:
+    return _REGION_COLOURS[(number - 1) % len(_REGION_COLOURS)]
+
+
+def _outline(axes: Axes, region: Region, colour: str) -> None:
+    (top, bottom), (left, right) = region.rows, region.columns
+    if region.is_rectangle:
+        axes.add_patch(
+            Rectangle((left - 0.5, top - 0.5), right - left, bottom - top, fill=False, color=colour)
+        )
+    elif (inside := region.inside()).any():
+        columns = np.arange(left - 1, right + 1)
+        rows = np.arange(top - 1, bottom + 1)
+        axes.contour(columns, rows, np.pad(inside, 1), [0.5], colors=colour, linewidths=1)
+
+
+def image_figure(
+    images: Mapping[str, NDArray[Any]], regions: Mapping[str, str], pixel_um: float | None = None
+) -> Figure:
     rows, columns = next(iter(images.values())).shape
-    figure, all_axes = panels(len(images), 2, float(np.clip(4.5 * rows / columns, 1.5, 4.5)) + 0.6)
+    across = min(len(images), 2)
+    height = float(np.clip(9 / across * rows / columns, 1.5, 4.5)) + 0.9
+    figure, all_axes = panels(len(images), across, height)
     for axes, (title, image) in zip(all_axes, images.items(), strict=True):
-        draw_image(axes, title, image, regions)
+        draw_image(axes, title, image, regions, pixel_um)
+    if regions:
+        keys = [Rectangle((0, 0), 1, 1, color=_region_colour(number + 1)) for number in range(len(regions))]
+        labels = [f"{number} {name[:40]}" for number, name in enumerate(regions, 1)]
+        columns = max(_CHARACTERS_ACROSS // (max(map(len, labels)) + 8), 1)
+        figure.legend(keys, labels, loc="outside lower center", ncols=columns, frameon=False)
     return figure
 
 
@@ -97,7 +169,7 @@ def draw_map(axes: Axes, panel: MapPanel, threshold_kev: NDArray[Any], edges: Se
         fill = "none" if kind == "measured" else colour
         axes.plot(*zip(*points, strict=True), marker, color=colour, mfc=fill, ms=size, mew=1.6, label=label)
     if any(panel.marks.values()):
-        legend(axes, loc="lower right", bbox_to_anchor=(1, 0.07), facecolor="#d8dee4", markerscale=0.7)
+        legend(axes)
     axes.set(title=panel.title, xlabel="low threshold, keV", ylabel="high threshold, keV")
     axes.locator_params(integer=True, nbins=7, steps=[1, 2, 5, 10])
 
@@ -105,14 +177,14 @@ def draw_map(axes: Axes, panel: MapPanel, threshold_kev: NDArray[Any], edges: Se
 def map_figure(
     maps: Sequence[MapPanel], threshold_kev: NDArray[Any], edges: Sequence[KEdge], columns: int = 3
 ) -> Figure:
-    figure, all_axes = panels(len(maps), columns, 0.78 * WIDTH / columns + 0.2)
+    figure, all_axes = panels(len(maps), columns, 0.78 * WIDTH / columns + 0.5)
     for axes, panel in zip(all_axes, maps, strict=True):
         draw_map(axes, panel, threshold_kev, edges)
     return figure
 
 
 def draw_absorbance(axes: Axes, materials: Mapping[str, Layer], settings: Settings) -> None:
-    start, stop = max(settings.low_kev - 10, 5), settings.voltage_kv
+    start, stop = max(settings.low_kev - 10, min(settings.low_kev - 1, 9)), settings.voltage_kv
     shown = (start <= ENERGY_KEV) & (stop >= ENERGY_KEV)
     for name, layer in materials.items():
         axes.plot(ENERGY_KEV[shown], layer.absorbance_spectrum()[shown], label=name[:40])
@@ -121,15 +193,21 @@ def draw_absorbance(axes: Axes, materials: Mapping[str, Layer], settings: Settin
         axes.axvspan(limits[index], limits[index + 1], color=colour, alpha=0.22, linewidth=0)
         middle = (limits[index] + limits[index + 1]) / 2
         axes.text(
-            middle, 0.02, f"bin {index + 1}", transform=axes.get_xaxis_transform(), ha="center", fontsize=8
+            middle,
+            1.01,
+            ("low", "high")[index],
+            transform=axes.get_xaxis_transform(),
+            ha="center",
+            va="bottom",
+            fontsize=8,
         )
     axes.set(xlim=(start, stop), ylim=(0, None), xlabel="energy, keV", ylabel="absorbance")
-    legend(axes, loc="upper right")
+    legend(axes)
 
 
 def absorbance_figure(cases: Sequence[tuple[str, Mapping[str, Layer], Settings]]) -> Figure:
-    figure, all_axes = panels(len(cases), min(len(cases), 3), 3.2)
+    figure, all_axes = panels(len(cases), min(len(cases), 3), 3.5)
     for axes, (title, materials, settings) in zip(all_axes, cases, strict=True):
         draw_absorbance(axes, materials, settings)
-        axes.set_title(title)
+        axes.set_title(title, pad=14)
     return figure

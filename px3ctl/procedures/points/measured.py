@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.config.experiment import Experiment, Region
+from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.region import Region
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.analysis import DRIFT_WARNING, locate
 from px3ctl.imaging.counter_errors import Image
 from px3ctl.imaging.defects import Mask
+from px3ctl.imaging.locate import locate
 from px3ctl.imaging.measure import MIN_PIXELS
+from px3ctl.imaging.open_beam import DRIFT_WARNING
 from px3ctl.physics.grid import Floats
 from px3ctl.procedures.radiograph.expectation import scope_of
 
@@ -61,9 +63,9 @@ class Layout:
         cls, first: MeasuredPoint, mask: Mask, experiment: Experiment, config: InstrumentConfig
     ) -> Layout:
         scope = scope_of(experiment, config, first.actual)
-        regions, profile, warnings = locate(first.flat, first.sample, mask, scope)
-        open_columns = profile.open_columns if profile else np.zeros(mask.shape[1], dtype=bool)
-        return cls(mask, regions, open_columns, warnings)
+        located = locate(first.flat, first.sample, mask, scope)
+        open_columns = located.beam.columns if located.beam else np.zeros(mask.shape[1], dtype=bool)
+        return cls(mask, located.regions, open_columns, located.warnings)
 
     def usable(self, name: str) -> bool:
         return bool(np.count_nonzero(self.mask[self.regions[name].index] == 0) >= MIN_PIXELS)

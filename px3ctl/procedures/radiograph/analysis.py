@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
-from px3ctl.imaging.analysis import ImageAnalysis, Scope
-from px3ctl.planning.contrast import Cases
-from px3ctl.planning.model import build_model
-from px3ctl.planning.predict import predict_cnr
-from px3ctl.procedures.radiograph.expectation import analyze_stacks, scope_of
+from px3ctl.imaging.analysis import ImageAnalysis, Pictures
+from px3ctl.imaging.scope import Scope
+from px3ctl.procedures.radiograph.comparison import Comparison
+from px3ctl.procedures.radiograph.expectation import scope_of
+from px3ctl.procedures.radiograph.flat_drift import flat_changes, flat_drift_warnings
+from px3ctl.procedures.radiograph.stacks import analyze_stacks, pictures_of_each
 from px3ctl.storage.layout import POINT_SETTINGS
 from px3ctl.storage.runfile import RunFile
 
-_DISAGREEMENT = 0.1
 _SETTINGS = [field.name for field in fields(Settings)]
 
 
@@ -98,6 +98,29 @@ def analyze_run(run: RunFile, experiment: Experiment, **scope_changes: Any) -> I
     )
 
 
+def series_of_run(
+    run: RunFile, experiment: Experiment, whole: ImageAnalysis, **scope_changes: Any
+) -> tuple[int, Iterator[Pictures]]:
+    """How many there are, and the images: of each projection of a scan, or else of each sample frame.
+
+    Only frames at the first radiograph's settings count, and all are corrected with its flats.
+    """
+    taken = first_radiograph(run)
+    assert run.instrument is not None
+    table = run.table
+    is_sample = table["good"] & (table["kind"] == "sample")
+    rows = np.flatnonzero(is_sample & _matching(table, taken.settings, _SETTINGS))
+    starts = np.flatnonzero(np.diff(table["step"][rows])) + 1 if run.procedure == "scan" else rows.size
+    groups = np.split(table["slot"][rows], starts)
+    return len(groups), pictures_of_each(
+        run.iter_frames("flat", taken.flat_step),
+        (run.read_slots(slots) for slots in groups),
+        replace(scope_of(experiment, run.instrument, taken.settings), **scope_changes),
+        whole,
+        reject=experiment.analysis.reject_counter_errors,
+    )
+
+
 def summarize(run: RunFile, experiment: Experiment, analysis: ImageAnalysis) -> dict[str, Any]:
     """The measured CNR beside the prediction for the settings as they really were."""
     radiograph = first_radiograph(run)
@@ -109,27 +132,25 @@ def summarize(run: RunFile, experiment: Experiment, analysis: ImageAnalysis) -> 
         flat_frames=radiograph.flat_frames,
         sample_frames=radiograph.sample_frames,
     )
-    predicted = predict_cnr(build_model(experiment, run.instrument), Cases.nominal(experiment), taken)
-    expected, measured = predicted[taken.modality], analysis.cnr[taken.modality]
-    warnings = [*run.optimum.warnings, *analysis.warnings]
-    if (
-        math.isfinite(expected)
-        and abs(measured.value - expected) > _DISAGREEMENT * expected + 3 * measured.uncertainty
-    ):
-        cause = "the paper model assumes its authors' noisy detector"
-        remedy = "check the sample's description and the regions, or run `px3ctl calibrate`"
-        warnings.append(
-            f"the measured CNR is {measured.value / expected - 1:+.0%} off the prediction; "
-            + (cause if experiment.search.model == "paper" else remedy)
-        )
+    comparison = Comparison(experiment, run.instrument, taken, analysis)
+    predicted = comparison.predicted
+    measured = analysis.cnr[taken.modality]
+    changes = flat_changes(run)
+    warnings = [
+        *run.optimum.warnings,
+        *analysis.warnings,
+        *comparison.warnings(),
+        *flat_drift_warnings(changes),
+    ]
     return {
         "plan": asdict(run.optimum.best),
         "actual": {name: getattr(taken, name) for name in POINT_SETTINGS},
-        "predicted_cnr": expected,
+        "predicted_cnr": predicted[taken.modality],
         "measured_cnr": measured.value,
         "measured_cnr_uncertainty": measured.uncertainty,
         "predicted_by_modality": predicted,
         "analysis": analysis.to_dict(),
+        "flat_changes": list(changes.values()),
         "simulated": run.simulated,
         "warnings": warnings,
     }

@@ -2,96 +2,112 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from px3ctl.config.experiment import Experiment, check_regions
+from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import total_absorbance
+from px3ctl.config.sample import LabelledVolume, Sample
 from px3ctl.config.settings import Settings
-from px3ctl.errors import InputError
-from px3ctl.imaging.analysis import ImageAnalysis, Scope, analyze_counts
-from px3ctl.imaging.average import average
-from px3ctl.imaging.counter_errors import Counts
 from px3ctl.imaging.decompose import Basis
-from px3ctl.imaging.defects import Flag, flag, known_defects
-from px3ctl.imaging.overflow import would_wrap
 from px3ctl.imaging.rate_correction import RateCorrection
-from px3ctl.planning.model import PhysicalModel
+from px3ctl.imaging.scope import Body, Described, Scope
+from px3ctl.physics.attenuation import solid_absorbance
+from px3ctl.physics.grid import Floats
+from px3ctl.planning.model import Pairs, PhysicalModel
+from px3ctl.planning.view import View
+from px3ctl.procedures.radiograph.bases import with_bases
+
+NO_SETTINGS = "the settings and the instrument are not known"
+UNMODELLED = {"the correction of dead time and pile-up": NO_SETTINGS, "the decomposition": NO_SETTINGS}
 
 
 def scope_of(experiment: Experiment, config: InstrumentConfig, settings: Settings | None) -> Scope:
-    sample, options = experiment.sample, experiment.analysis
-    expected = basis = None
-    if settings is not None:
-        model = PhysicalModel(experiment, config, settings.count_mode)
-        counts = np.maximum(model.counts_at(settings, list(sample.materials.values())), 1e-30)
-        expected = np.log(counts[0] / counts[1:])
-        basis = _basis(experiment, model, settings) if options.decompose else None
-    return Scope(
-        sample.contrast, list(sample.materials), options.regions, options.region_columns, expected, basis
+    """What to look for; and with the `settings` as read back, what it should look like."""
+    sample = experiment.sample
+    options = experiment.analysis
+    scope = Scope(
+        contrast=sample.contrast,
+        materials=list(sample.layers),
+        regions=options.regions,
+        region_columns=options.region_columns,
+        body=_body(sample, View.of(config, settings.focus if settings else "small")),
     )
+    if settings is None:
+        return replace(scope, left_out=UNMODELLED)
+    model = PhysicalModel(experiment, config, settings.count_mode)
+    photons, lit = _open_beam(model, settings)
+    container = model.container[lit]
+    beam = Basis(
+        names=sample.contrast,
+        attenuation_cm2_g=np.empty((2, 0)),
+        photons=photons,
+        counter=model.counter(settings, lit),
+        container=container,
+    )
+    described = Described(
+        paths={name: layer.absorbance_spectrum()[lit] + container for name, layer in sample.paths.items()},
+        matrix=sample.matrix.absorbance_spectrum()[lit] if sample.matrix else np.zeros_like(container),
+        container=container,
+    )
+    surroundings = -beam.logs_behind(np.array([container, container + described.matrix])).mean(axis=1)
+    water = -beam.logs_behind(solid_absorbance("water", 1)[None, lit])[0]
+    scope = replace(
+        scope,
+        expected_absorbance=_expected_absorbance(experiment, model, settings),
+        described=described,
+        correction=rate_correction(experiment, model, settings) if options.correct_pile_up else None,
+        surroundings_absorbance=tuple(surroundings.tolist()),
+        matter_hardening=float((water[0] - water[1]) / water.mean()) if water.mean() > 0 else 0.0,
+        pixel_angle=config.detector.pixel_um / 1000 / config.geometry.source_detector_mm,
+        pixel_um=config.sample_pixel_um,
+    )
+    if not options.decompose:
+        return replace(scope, left_out={"the decomposition": "analysis.decompose is false"})
+    edges = sample.k_edges(config.detector.min_threshold_kev, config.source.max_voltage_kv)
+    return with_bases(scope, sample, beam, lit, edges)
 
 
 def rate_correction(experiment: Experiment, model: PhysicalModel, settings: Settings) -> RateCorrection:
     """The correction of dead time and pile-up for this sample at these settings, as read back."""
     sample = experiment.sample
-    photons = model.photons(settings.voltage_kv) * settings.current_ua
-    lit = photons > 1e-7 * photons.max()
+    photons, lit = _open_beam(model, settings)
     features = np.array([layer.absorbance_spectrum()[lit] for layer in sample.materials.values()])
     around = tuple(layer for layer in (sample.matrix, sample.container) if layer)
     surroundings = total_absorbance(around)[lit] if around else None
-    return RateCorrection.fit(model.counter(settings, lit), photons[lit], features, surroundings)
+    return RateCorrection.fit(model.counter(settings, lit), photons, features, surroundings)
 
 
-def _basis(experiment: Experiment, model: PhysicalModel, settings: Settings) -> Basis | None:
-    """None where a density is unknown, or where the two bins cannot tell the materials apart."""
-    layers = [experiment.sample.materials[name] for name in experiment.sample.contrast]
-    if not all(layer.density_g_cm3 for layer in layers):
-        return None
+def _open_beam(model: PhysicalModel, settings: Settings) -> tuple[Floats, NDArray[np.bool_]]:
+    """Photons per second, and the energies of the grid that they are given on."""
     photons = model.photons(settings.voltage_kv) * settings.current_ua
     lit = photons > 1e-7 * photons.max()
-    per_g_cm2 = [
-        layer.absorbance_spectrum() / (layer.density_g_cm3 * layer.thickness_mm / 10) for layer in layers
-    ]
-    basis = Basis(
-        names=experiment.sample.contrast,
-        attenuation_cm2_g=np.array(per_g_cm2)[:, lit],
-        photons=photons[lit],
-        counter=model.counter(settings, lit),
-        container=model.container[lit],
+    return photons[lit], lit
+
+
+def _expected_absorbance(experiment: Experiment, model: PhysicalModel, settings: Settings) -> Floats:
+    paths = list(experiment.sample.paths.values())
+    if experiment.analysis.correct_pile_up:
+        pairs = Pairs.listed([settings.low_kev], [settings.high_kev])
+        counts = model.low_rate_bins(settings.voltage_kv, pairs, model.transmissions(paths))[..., 0]
+    else:
+        counts = model.counts_at(settings, paths)
+    counts = np.maximum(counts, 1e-30)
+    return np.asarray(np.log(counts[0] / counts[1:]))
+
+
+def _body(sample: Sample, view: View) -> Body | None:
+    if sample.matrix is None:
+        return None
+    pixel_mm = view.pixel_um / 1000
+    return Body(
+        diameter_px=sample.matrix.thickness_mm / pixel_mm,
+        wall_px=(sample.width_mm - sample.matrix.thickness_mm) / 2 / pixel_mm,
+        feature_px={name: layer.thickness_mm / pixel_mm for name, layer in sample.materials.items()},
+        blur_px=view.blur_um / view.pixel_um,
+        is_plate=sample.shape == "slabs",
+        has_particles=sample.shape == "spheres" or isinstance(sample.shape, LabelledVolume),
     )
-    return basis if basis.separable else None
-
-
-def analyze_stacks(
-    flats: Iterable[Counts],
-    samples: Iterable[Counts],
-    scope: Scope,
-    config: InstrumentConfig | None,
-    *,
-    reject: bool,
-    test: tuple[Counts, float] | None = None,
-) -> ImageAnalysis:
-    """Analyse raw frames. `test` is a short flat and its share of the exposure, to find pixels that wrap."""
-    flat = average(_checked(flats))
-    check_regions(scope.regions, flat.mean.shape, "regions")
-    known = known_defects(flat.mean.shape, config)
-    if test is not None and config is not None:
-        flag(known, would_wrap(*test, config.detector.max_count), Flag.OVERFLOW)
-    sample = average(_checked(samples, flat.mean.shape), flat.screened, flat.mean)
-    return analyze_counts(flat, sample, scope, known, reject)
-
-
-def _checked(frames: Iterable[Counts], shape: tuple[int, ...] | None = None) -> Iterator[Counts]:
-    for frame in frames:
-        if frame.ndim != 3 or len(frame) != 2 or frame.dtype.kind not in "uif":
-            raise InputError(f"a frame must be numbers (2, rows, columns), not {frame.dtype} {frame.shape}")
-        if frame.shape != (shape := shape or frame.shape):
-            raise InputError(f"a frame has {frame.shape[1:]} pixels, but the first flat has {shape[1:]}")
-        is_raw = frame.dtype == np.uint16
-        if not is_raw and not (np.isfinite(frame).all() and frame.min() >= 0):
-            raise InputError("a frame has negative or missing values, so it holds no counts (see --linear)")
-        is_raw = is_raw or (frame.max() <= 65535 and not (frame % 1).any())
-        yield np.ascontiguousarray(frame, np.uint16 if is_raw else np.float32)
