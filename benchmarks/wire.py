@@ -8,7 +8,7 @@ import multiprocessing
 import os
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing, contextmanager
 from multiprocessing.connection import Connection
@@ -34,6 +34,7 @@ from px3ctl_drivers.pixirad.content import Watch
 from px3ctl_drivers.pixirad.probes import Probes
 from px3ctl_drivers.pixirad_box.decoder import Decoder
 from px3ctl_simulators.wire import Servers, packets
+from px3ctl_simulators.wire.sensor import Sensor
 
 _SETTINGS = Settings(voltage_kv=50, current_ua=200, exposure_s=0.001, low_kev=33.0, high_kev=38.0)
 _FASTEST_HZ = 66
@@ -162,7 +163,9 @@ def direct_driver() -> list[Row]:
 
 
 @contextmanager
-def _timed(owner: type, method: str, seconds: list[float]) -> Iterator[None]:
+def _timed(
+    owner: type, method: str, seconds: list[float], when: Callable[..., bool] = lambda *_: True
+) -> Iterator[None]:
     original = getattr(owner, method)
 
     def timed(*arguments: Any) -> Any:
@@ -170,7 +173,8 @@ def _timed(owner: type, method: str, seconds: list[float]) -> Iterator[None]:
         try:
             return original(*arguments)
         finally:
-            seconds.append(time.perf_counter() - start)
+            if when(*arguments):
+                seconds.append(time.perf_counter() - start)
 
     with mock.patch.object(owner, method, timed):
         yield
@@ -180,8 +184,10 @@ def real_time_run() -> list[Row]:
     """The phantom, from the first setting to beam-off. Autocalibration and test exposures count too."""
     config = load_instrument({"simulator": {"driver": "sim-wire", "wire": {"speed": 1}}})
     checks_s: list[float] = []
+    drawing_s: list[float] = []  # the simulator takes far longer over a probe's frame than a detector does
     with (
         tempfile.TemporaryDirectory() as folder,
+        _timed(Sensor, "draw", drawing_s, lambda _, seen, bins, start: bins.high_kev - bins.low_kev < 1),
         _timed(Watch, "examine", checks_s),
         _timed(Probes, "require_in_step", checks_s),
         _timed(Probes, "require_colours_in_order", checks_s),
@@ -196,12 +202,13 @@ def real_time_run() -> list[Row]:
     )
     ratio, times = summary["duration_s"] / ideal_s, (f"{summary['duration_s']:.1f} s", f"{ideal_s:.1f} s")
     work = f"A real-time run of {frames} exposures of {plan['exposure_s']:g} s"
-    share = sum(checks_s) / summary["duration_s"]
+    cost_s = sum(checks_s) - sum(drawing_s)
+    share = cost_s / summary["duration_s"]
     return [
         Row(work, *times, ratio, "at most 1.03", ratio <= 1.03),
         Row(
             "Its probes and content tests",
-            f"{sum(checks_s):.2f} s",
+            f"{cost_s:.2f} s",
             times[0],
             share,
             "under 0.01",
