@@ -129,3 +129,22 @@ def test_a_programme_that_a_driver_leaves_emitting_is_switched_off(session):
     source = session.instrument.source
     Beam(source).run_programme(source.beam_on)
     assert not source.status().state.emits
+
+
+def test_apply_sets_the_source_only_if_it_holds_something_else(session, mocker):
+    source = session.instrument.source
+    configure = mocker.spy(source, "configure")
+    session.apply(PLAN)
+    assert configure.call_count == 0
+    source._presets = replace(PLAN.source, voltage_kv=60)
+    session.apply(PLAN)
+    assert (configure.call_count, source.settings()) == (1, PLAN.source)
+
+
+def test_a_request_that_never_emitted_ends_with_its_block(session):
+    beam = Beam(session.instrument.source)
+    with beam.block():
+        pass
+    with pytest.raises(px3ctl.BeamError, match="beam is off"):
+        beam.release()
+    assert beam.state.name == "OFF"

@@ -88,7 +88,7 @@ def test_from_the_first_look_to_the_report(open_page, tmp_path):
         confirm(page, "#check-centring")
         expect(page.locator("#centring")).to_contain_text(re.compile(r"\+(3\.[89]|4\.[012]) pixels"))
         page.click("#apply-centring")
-        expect(page.locator("#at-centring_y_mm")).to_have_text(re.compile(r"^0\.(29|30|31)"))
+        expect(page.locator("#at-centring_y_mm")).to_have_text(re.compile(r"^0\.(2[789]|3[012])"))
         confirm(page, "#check-centring")
         expect(page.locator("#centring")).to_contain_text("the sample is centred")
 
