@@ -120,10 +120,10 @@ def test_no_signal_can_interrupt_beam_off(session, mocker, number, error, pausin
         switch_off()
 
     session.beam_on()
-    mocker.patch.object(source, "_switch_off", interrupted)
+    attempts = mocker.patch.object(source, "_switch_off", side_effect=interrupted)
     with pytest.raises(error):
         session.apply(replace(PLAN, count_mode="NPI")) if pausing else session.beam_off()
-    assert completed
+    assert (completed, attempts.call_count) == ([True], 1)
     assert not emitting(session)
     assert not session.beam_is_on
 
@@ -226,6 +226,7 @@ def test_a_manual_move_that_fails_leaves_the_beam_off(session, switch_on, mocker
     with session.beam():
         with pytest.raises(px3ctl.Cancelled):
             session.move(True)
+        assert session._beam.state.name == "OFF"
         session.apply(replace(PLAN, count_mode="NPI"))
         with pytest.raises(px3ctl.BeamError):
             session.flats(1)
