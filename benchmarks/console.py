@@ -17,7 +17,7 @@ from playwright.sync_api import Page, expect, sync_playwright
 
 import px3ctl
 from benchmarks.common import PHANTOM, Row, fastest
-from benchmarks.wire import _served as served
+from benchmarks.wire import served
 from px3ctl.console.live import Live
 from px3ctl.console.server import Console, running
 

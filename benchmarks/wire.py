@@ -62,7 +62,7 @@ def _serve(driver: str, speed: float, pipe: Connection) -> None:
 
 
 @contextmanager
-def _served(speed: float, driver: str = "sim-wire") -> Iterator[dict[str, Any]]:
+def served(speed: float, driver: str = "sim-wire") -> Iterator[dict[str, Any]]:
     """An instrument whose IOC or box is another process, as a real one is."""
     ours, theirs = _SPAWN.Pipe()
     process = _SPAWN.Process(target=_serve, args=(driver, speed, theirs), daemon=True)
@@ -113,7 +113,7 @@ def _bare(options: dict[str, Any], frames: int) -> float:
 
 def channel_access() -> list[Row]:
     ours, bare = [], []
-    with _served(10_000) as instrument, ProcessPoolExecutor(1, _SPAWN) as plain:
+    with served(10_000) as instrument, ProcessPoolExecutor(1, _SPAWN) as plain:
         for _ in range(5):
             ours.append(_stream(instrument, 200))
             bare.append(plain.submit(_bare, instrument["detector"]["options"], 200).result())
@@ -133,7 +133,7 @@ def channel_access() -> list[Row]:
 
 def _following(driver: str, route: str) -> Row:
     frames = 10 * _FASTEST_HZ
-    with _served(1, driver) as instrument, mock.patch.object(logging.Logger, "warning") as warning:
+    with served(1, driver) as instrument, mock.patch.object(logging.Logger, "warning") as warning:
         period_s = _stream(instrument, frames)
     retakes = sum("retaking" in call.args[0] for call in warning.call_args_list)
     return Row(

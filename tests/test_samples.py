@@ -66,7 +66,10 @@ def test_the_examples(tmp_path, no_report, example, rows, element, mg_cm2):
     (amount,) = run.arrays()["amount_mg_cm2"]
     features = sum(paths[name] for name in experiment.sample.materials)
     assert np.isfinite(amount[run.arrays()["mask"] == 0]).all()
-    assert abs(np.nanmean(amount[(features == 0) & (paths["matrix"] > 0.7 * paths["matrix"].max())])) < 0.01 * mg_cm2
+    assert (
+        abs(np.nanmean(amount[(features == 0) & (paths["matrix"] > 0.7 * paths["matrix"].max())]))
+        < 0.01 * mg_cm2
+    )
     assert abs(np.nanmean(amount[:, 5:30])) < 0.01 * mg_cm2  # air
     assert run.instrument.geometry.source_object_mm == (experiment.geometry.source_object_mm or 25.08)
     assert tmp_path / f"out/{element}_mg_cm2.tif" in px3ctl.export(run, tmp_path / "out")

@@ -23,13 +23,11 @@ from px3ctl.hal import (
 )
 from px3ctl.hal.source import Lapsed
 from px3ctl.pixirad import CountMode
-from px3ctl_simulators.scene import Scene, quantise_kev
+from px3ctl_simulators.scene import MOTOR_MM_S, TRAVEL_MM, Scene, quantise_kev
 
 _AUTO_STOP_S = 3.0
 _WARM_UP_S, _SELF_TEST_S = 900.0, 90.0
 _AUTOCALIBRATION_S = 1.0
-_TRAVEL_MM = {"vertical": (-25.0, 25.0), "centring_x": (-5.0, 5.0), "centring_y": (-5.0, 5.0)}
-_MOTOR_MM_S = 1.0
 
 
 class SimulatedSource(XraySource):
@@ -184,13 +182,13 @@ class SimulatedStage(SampleStage):
 
     @property
     def axes(self) -> dict[str, tuple[float, float]]:
-        return dict(_TRAVEL_MM)
+        return dict(TRAVEL_MM)
 
     def position_mm(self, axis: str) -> float:
         return float(getattr(self._scene, f"{axis}_mm"))
 
     def _move_axis(self, axis: str, position_mm: float) -> None:
-        self.clock.sleep(abs(position_mm - self.position_mm(axis)) / _MOTOR_MM_S)
+        self.clock.sleep(abs(position_mm - self.position_mm(axis)) / MOTOR_MM_S)
         setattr(self._scene, f"{axis}_mm", position_mm)
 
 

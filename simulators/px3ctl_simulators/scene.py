@@ -23,6 +23,8 @@ from px3ctl_simulators.pixels import Pixels
 from px3ctl_simulators.rate_fit import RateFits
 from px3ctl_simulators.truth import read_truth
 
+TRAVEL_MM = {"vertical": (-25.0, 25.0), "centring_x": (-5.0, 5.0), "centring_y": (-5.0, 5.0)}
+MOTOR_MM_S = 1.0
 _DAC_PER_KEV, _DAC_AT_ZERO = 19.36, 494.70
 
 

@@ -135,7 +135,6 @@ def _advice(placement: Placement, config: InstrumentConfig) -> list[str]:
         shift_mm = abs(placement.axis) * config.sample_pixel_um / 1000
         towards = "falling" if placement.axis > 0 else "rising"
         advice.append(
-            f"To use the whole field, shift the stage's in_mm by {shift_mm:.3f} mm towards "
-            f"{towards} columns."
+            f"To use the whole field, shift the stage's in_mm by {shift_mm:.3f} mm towards {towards} columns."
         )
     return advice

@@ -1,4 +1,4 @@
-"""Two motor records: one carries the sample into the beam, the other turns it."""
+"""Motor records: one carries the sample into the beam, one turns it, and three lift and centre it."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ from functools import partial
 
 from px3ctl.config.instrument import StageSpec
 from px3ctl.hal import Clock
+from px3ctl_simulators.scene import MOTOR_MM_S, TRAVEL_MM
 from px3ctl_simulators.wire.faults import Faults
 from px3ctl_simulators.wire.ioc import Records
 
 TRANSLATION = "PX3SIM:m1"
 ROTATION = "PX3SIM:m2"
+FURTHER = {"vertical": "PX3SIM:m3", "centring_x": "PX3SIM:m4", "centring_y": "PX3SIM:m5"}
 IN_MM = 0.0
 OUT_MM = 10.0
 _FIELD_MM = 0.5
@@ -53,6 +55,13 @@ class Stage:
         velocity = (OUT_MM - IN_MM) / max(spec.move_s, 1e-6)
         self.translation = Axis(TRANSLATION, "mm", OUT_MM, velocity, (-5.0, 25.0))
         self.rotation = Axis(ROTATION, "degrees", 0.0, spec.rotation_deg_s, (-720.0, 720.0))
+        self.further = {
+            name: Axis(record, "mm", 0.0, MOTOR_MM_S, TRAVEL_MM[name]) for name, record in FURTHER.items()
+        }
+
+    @property
+    def positions_mm(self) -> dict[str, float]:
+        return {name: axis.position for name, axis in self.further.items()}
 
     @property
     def sample_in(self) -> bool:

@@ -27,6 +27,7 @@ class Conditions(NamedTuple):
     beam_share: float
     sample_in: bool
     angle_deg: float
+    positions_mm: tuple[tuple[str, float], ...] = ()
 
 
 class Exposure(NamedTuple):
@@ -82,7 +83,8 @@ class Sensor:
 
         def look() -> Conditions:
             beam, share = self._tube.beam(start, end) if sensitive else (None, 0.0)
-            return Conditions(beam, share, self._stage.sample_in, self._stage.angle_deg)
+            stage = self._stage
+            return Conditions(beam, share, stage.sample_in, stage.angle_deg, (*stage.positions_mm.items(),))
 
         def draw(conditions: Conditions) -> NDArray[np.uint16]:
             noise = self.scene.other_noise() if is_probe else nullcontext()
@@ -105,6 +107,8 @@ class Sensor:
     def draw(self, conditions: Conditions, settings: DetectorSettings, start: float) -> NDArray[np.uint16]:
         self.scene.sample_in = conditions.sample_in
         self.scene.angle_deg = conditions.angle_deg
+        for axis, position_mm in conditions.positions_mm:
+            setattr(self.scene, f"{axis}_mm", position_mm)
         counts = self.scene.expose(conditions.beam, settings, start - self._born, conditions.beam_share)
         colours = np.ascontiguousarray(counts.transpose(0, 2, 1))
         if settings.count_mode != self.calibrated_for:

@@ -24,7 +24,7 @@ from px3ctl_simulators.wire.sensor import Sensor
 
 _SCAN_S = 0.2
 _ADDRESSES = (
-    *("port", "camera", "image", "translation", "rotation", "environment"),
+    *("port", "camera", "image", "translation", "rotation", "environment", *motor.FURTHER),
     *("host", "listen", "command_port", "image_port", "status_port", "alarm_port"),
 )
 
@@ -114,12 +114,14 @@ class Servers:
     def devices(self, client_clock: Clock) -> dict[str, dict[str, Any]]:
         """The device tables of an instrument file for these servers, with the file's own options kept."""
         epics = {"environment": self.environment}
-        rotation = {"rotation": motor.ROTATION} if self.scene.can_rotate else {}
+        motors = {"translation": motor.TRANSLATION, **motor.FURTHER}
+        if self.scene.can_rotate:
+            motors["rotation"] = motor.ROTATION
         positions = {"in_mm": motor.IN_MM, "out_mm": motor.OUT_MM}
         tables: dict[str, tuple[str, dict[str, Any]]] = {
             "source": ("hamamatsu", {"port": self.serial_port}),
             "detector": self._detector_table(client_clock),
-            "stage": ("epics-motor", {"translation": motor.TRANSLATION, **positions, **rotation, **epics}),
+            "stage": ("epics-motor", {**motors, **positions, **epics}),
         }
         return {
             role: {"driver": driver, "options": options | getattr(self._config, role).options}
@@ -161,7 +163,7 @@ class Servers:
 
     async def _serve(self, started: Future[None]) -> None:
         loop, wake = self._running = asyncio.get_running_loop(), asyncio.Event()
-        axes = self.stage.translation, self.stage.rotation
+        axes = self.stage.translation, self.stage.rotation, *self.stage.further.values()
         groups = [motor.Motor(axis, self.faults, self.clock).records for axis in axes]
         if not self._direct:
             groups += await self._start_camera()
