@@ -131,7 +131,7 @@ def channel_access() -> list[Row]:
     ]
 
 
-def _following(driver: str, route: str) -> Row:
+def _following(driver: str, route: str, slowest: float | None = None) -> Row:
     frames = 10 * _FASTEST_HZ
     with served(1, driver) as instrument, mock.patch.object(logging.Logger, "warning") as warning:
         period_s = _stream(instrument, frames)
@@ -141,8 +141,8 @@ def _following(driver: str, route: str) -> Row:
         f"{1 / period_s:.1f} frames/s with the gaps between bursts, {retakes} retakes",
         f"{_FASTEST_HZ} frames/s",
         period_s * _FASTEST_HZ,
-        "none lost",
-        retakes == 0,
+        "none lost" if slowest is None else f"none lost, and at most {slowest}",
+        retakes == 0 and (slowest is None or period_s * _FASTEST_HZ <= slowest),
     )
 
 
@@ -158,7 +158,7 @@ def direct_driver() -> list[Row]:
     times = (f"{1000 * seconds:.2f} ms", f"{1000 * _IMAGE_S:g} ms (its readout)")
     return [
         Row("Decoding an image from its packets", *times, ratio, "at most 0.5", ratio <= 0.5),
-        _following("sim-box", "directly"),
+        _following("sim-box", "directly", slowest=1.03),
     ]
 
 
