@@ -184,7 +184,10 @@ class Outcome:
 
 
 def judge(experiment: px3ctl.Experiment, instrument: dict[str, Any], seed: int = 0) -> Outcome:
-    """Calibrate, and hold the plans against the truth. "Allowed" is within the calibrated current limits."""
+    """Calibrate, and hold the plans against the truth.
+
+    "Allowed" is within the calibrated current limits, and for KES element-specific.
+    """
     with tempfile.TemporaryDirectory() as out:
         px3ctl.calibrate(experiment, out, instrument=instrument, seed=seed)
         config = px3ctl.load_instrument(instrument, calibration=Path(out) / "calibration.json")
@@ -194,13 +197,12 @@ def judge(experiment: px3ctl.Experiment, instrument: dict[str, Any], seed: int =
 
     searcher = Searcher(experiment, config)
     limit_ua = {kv: int(np.max(searcher.slice(kv, []).dose.current_ua)) for kv in searcher.voltages}
-    maps = [
-        truth.maps(
-            SourceSettings(kv, round(share * highest)), after.best.exposure_s, searcher.pairs.threshold_kev
-        )
-        for kv, highest in limit_ua.items()
-        for share in (1.0, 0.8, 0.5)
-    ]
+    maps = []
+    for kv, highest in limit_ua.items():
+        for share in (1.0, 0.8, 0.5):
+            beam = SourceSettings(kv, round(share * highest))
+            part = truth.maps(beam, after.best.exposure_s, searcher.pairs.threshold_kev)
+            maps.append(part | {"KES": part["KES"] * searcher.specificity.at(kv, searcher.pairs)})
     reached = {name: truth.at(plan) for name, plan in after.by_modality.items()}
 
     def at_same_limits(plan: px3ctl.Plan) -> float:

@@ -206,6 +206,8 @@ class Calibration(Section):
     """The odds of a counter error, where excess noise kept such errors from being rejected."""
     spacing_s: Annotated[float, Field(ge=0, le=1e-3)] = 0.0
     """Dead time spaces the counts out: at a count rate m, their variance is Poisson's × (1 − m × this)."""
+    threshold_dispersion_kev: Annotated[float, Field(ge=0, le=5)] = 0.0
+    """The standard deviation of each threshold from pixel to pixel."""
     defects: tuple[tuple[int, int], ...] = Field(repr=False)
     """(row, column) of each dead, weak, hot or unstable pixel."""
     warnings: tuple[str, ...] = ()

@@ -143,7 +143,7 @@ class PhysicalModel(Model):
         self.spacing_s = (
             calibration.spacing_s if calibration and calibration.conditions.count_mode == mode else 0.0
         )
-        self.threshold_dispersion_kev = 0.0  # nominal
+        self.threshold_dispersion_kev = calibration.threshold_dispersion_kev if calibration else 0.0
         self._rejects_errors = experiment.analysis.reject_counter_errors
         container = experiment.sample.container
         self.container = container.absorbance_spectrum() if container else np.zeros_like(ENERGY_KEV)

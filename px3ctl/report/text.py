@@ -291,6 +291,8 @@ def calibration_table(calibration: Calibration) -> Table:
     noise = calibration.noise
     rows += [[f"Noise {name}", cell(found)] for name, found in (noise.law or {"Gamma": noise.gamma}).items()]
     rows.append(["Change of Gamma per 10 keV", cell(noise.energy_trend_per_10_kev)])
+    if calibration.threshold_dispersion_kev:
+        rows.append(["Threshold dispersion, keV", number(calibration.threshold_dispersion_kev)])
     if calibration.spacing_s:
         rows.append(["Spacing of counts, µs", number(calibration.spacing_s * 1e6)])
     if calibration.counter_error_share or calibration.counter_errors_per_count:

@@ -98,7 +98,7 @@ def calibrated_plans(
     """The best plan, and the best of the other allowed modalities. Empty where no setting is valid."""
     physical = experiment.replace(search={"model": "physical"})
     try:
-        optimum = find_optimum(physical, _calibrated(config, calibration))
+        optimum = find_optimum(physical, _calibrated(config, calibration), advise=False)
     except (InputError, LimitError):
         return []
     rivals = [plan for plan in optimum.by_modality.values() if plan.modality != optimum.best.modality]
@@ -158,7 +158,7 @@ class _Judge:
         names = [name for name in experiment.sample.contrast if name in layout.regions]
         names = names if len(names) == 2 else []
         self._rows = [list(layout.regions).index(name) for name in names]
-        self._layers = [experiment.sample.materials[name] for name in names]
+        self._layers = [layout.path(experiment.sample, name) for name in names]
 
     def point(self, reading: Reading) -> CheckedPoint | None:
         """None where the counts are too few for a CNR."""

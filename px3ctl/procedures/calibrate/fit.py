@@ -34,7 +34,8 @@ from px3ctl.procedures.calibrate.noise import fit_noise, fit_spacing
 from px3ctl.procedures.calibrate.problem import Observables, Problem
 from px3ctl.procedures.calibrate.readings import Reading, read_all
 from px3ctl.procedures.calibrate.schedule import Schedule
-from px3ctl.procedures.points.measured import Layout, ReadPoint, drift_warnings
+from px3ctl.procedures.points.measured import Layout, MeasuredPoint, ReadPoint, drift_warnings
+from px3ctl.procedures.radiograph.dispersion import threshold_dispersion_kev
 
 _BEYOND_USE = 1.7
 _FEWEST_CURRENTS = 3
@@ -62,7 +63,7 @@ def fit_calibration(
     points = (read(index) for index in range(len(schedule.points)))
     readings, counter_errors = read_all(points, layout, config.detector.max_count)
     windows, linearity, noise = schedule.group(readings)
-    layers = [experiment.sample.materials[name] for name in layout.regions]
+    layers = [layout.path(experiment.sample, name) for name in layout.regions]
     problem = Problem(experiment, config, windows, linearity, layers)
     solution = _solve(problem, config, len(layers))
     highest_ua = _highest_useful_ua(solution, experiment, config, windows[0].actual)
@@ -96,7 +97,7 @@ def fit_calibration(
         pile_up=_pile_up_curves(problem.currents_ua, linearity, sides),
         materials={
             name: MaterialFit(
-                layer=layers[row],
+                layer=experiment.sample.paths[name],
                 scale=solution.amounts[row],
                 absorbance=curve(centres, *(side.absorbance[row] for side in sides)),
             )
@@ -107,6 +108,7 @@ def fit_calibration(
         counter_error_share=counter_errors.share if counter_errors else 0.0,
         counter_errors_per_count=counter_errors.per_count if counter_errors else 0.0,
         spacing_s=spacing_s,
+        threshold_dispersion_kev=_dispersion_kev(read(0), layout, solution, experiment, config),
         defects=tuple((row, column) for row, column in np.argwhere(layout.mask & DEFECTIVE).tolist()),
         warnings=tuple(_warnings(solution, experiment, layout, windows)),
     )
@@ -132,6 +134,18 @@ def _guesses(problem: Problem, config: InstrumentConfig, materials: int) -> dict
         if mode == "NPISUM":
             guesses["fullest_pixel_share"] = Guess(0.2, 0.0, 1.0, spread=0.5)
     return guesses
+
+
+def _dispersion_kev(
+    point: MeasuredPoint,
+    layout: Layout,
+    solution: _Solution,
+    experiment: Experiment,
+    config: InstrumentConfig,
+) -> float:
+    model = PhysicalModel(experiment, config, point.actual.count_mode, solution.parameters)
+    variance = np.fmax(point.gamma**2, 1) / point.point.flat_frames
+    return threshold_dispersion_kev(point.flat, variance, layout.mask == 0, model, point.actual)
 
 
 def _solve(problem: Problem, config: InstrumentConfig, materials: int) -> _Solution:

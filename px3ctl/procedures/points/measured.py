@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.layers import Layer
 from px3ctl.config.region import Region
+from px3ctl.config.sample import Sample
 from px3ctl.config.settings import Settings
 from px3ctl.imaging.counter_errors import Image
 from px3ctl.imaging.defects import Mask
 from px3ctl.imaging.locate import locate
 from px3ctl.imaging.measure import MIN_PIXELS
 from px3ctl.imaging.open_beam import DRIFT_WARNING
+from px3ctl.imaging.scope import Depth
 from px3ctl.physics.grid import Floats
 from px3ctl.procedures.radiograph.expectation import scope_of
 
@@ -57,6 +60,7 @@ class Layout:
     regions: dict[str, Region]
     open_columns: NDArray[np.bool_]
     warnings: list[str]
+    depths: dict[str, Depth] = field(default_factory=dict)
 
     @classmethod
     def find(
@@ -65,7 +69,15 @@ class Layout:
         scope = scope_of(experiment, config, first.actual)
         located = locate(first.flat, first.sample, mask, scope)
         open_columns = located.beam.columns if located.beam else np.zeros(mask.shape[1], dtype=bool)
-        return cls(mask, located.regions, open_columns, located.warnings)
+        return cls(mask, located.regions, open_columns, located.warnings, located.depths)
+
+    def path(self, sample: Sample, name: str) -> Layer:
+        """What the rays through a material's region meet. Off a cylinder's axis, that is less matrix."""
+        share = self.depths.get(name, Depth()).matrix
+        if sample.matrix is None or sample.matrix.absorbance or share == 1:
+            return sample.paths[name]
+        chord = sample.matrix.model_copy(update={"thickness_mm": share * sample.matrix.thickness_mm})
+        return sample.model_copy(update={"matrix": chord}).paths[name]
 
     def usable(self, name: str) -> bool:
         return bool(np.count_nonzero(self.mask[self.regions[name].index] == 0) >= MIN_PIXELS)

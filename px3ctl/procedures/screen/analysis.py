@@ -94,7 +94,9 @@ class Screening:
         grid, model = self.grid, self.grid.searcher.model
         experiment = grid.searcher.experiment
         settings = [point.settings for point in grid.points]
-        transmissions = model.transmissions([experiment.sample.paths[name] for name in self.materials])
+        transmissions = model.transmissions(
+            [self.layout.path(experiment.sample, name) for name in self.materials]
+        )
         counts = np.zeros((len(transmissions), 2, len(settings)))
         patterns = np.zeros((len(self.materials), 4, len(settings)))
         voltage, current, exposure = np.array(
