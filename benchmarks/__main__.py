@@ -10,6 +10,7 @@ GROUPS = {
     "cold-search": search.cold_search,
     "start-up": local.start_up,
     "frame": local.frame,
+    "view": local.view,
     "rejection": local.rejection,
     "channel-access": wire.channel_access,
     "direct-driver": wire.direct_driver,

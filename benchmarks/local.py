@@ -69,6 +69,32 @@ def frame() -> list[Row]:
     ]
 
 
+def view() -> list[Row]:
+    """Each exposure is at a new angle, so nothing of an earlier view is used again."""
+    core = px3ctl.load_experiment(PHANTOM.with_name("sandstone_core.toml"))
+    pores = {
+        name: layer.model_copy(update={"thickness_mm": 0.2}) for name, layer in core.sample.materials.items()
+    }
+    experiment = core.replace(sample={"shape": "spheres", "sphere_count": 100, "materials": pores})
+    rng = np.random.default_rng(0)
+
+    def row(label: str, **truth: float) -> Row:
+        scene = Scene(Context(px3ctl.load_instrument({"simulator": truth}), experiment=experiment))
+        scene.sample_in = True
+        mean = scene.expected_counts(_BEAM, _BINS)
+
+        def turn_and_expose() -> None:
+            scene.angle_deg += 1
+            scene.expose(_BEAM, _BINS, 0)
+
+        return _at_most(label, *fastest(turn_and_expose, lambda: rng.poisson(mean), repeats=15), 3)
+
+    return [
+        row("A simulated view of a cylinder with 200 spheres"),
+        row("The same, with blur and a tilted axis", focal_spot_blur=True, axis_tilt_deg=0.3),
+    ]
+
+
 def rejection() -> list[Row]:
     """All that a run or a projection spends on its two sample frames, from the raw counts to their mean."""
     scene = _scene(counter_error_share=0.004)

@@ -23,6 +23,7 @@ def test_the_tutorial_does_what_it_says(cli, tmp_path, monkeypatch):
     assert "calibrate" in first.summary["warnings"][-1]
     assert second.plan.high_kev == first.plan.high_kev - 1
     assert second.measured_cnr == pytest.approx(second.predicted_cnr, rel=0.05)
+    assert second.summary["analysis"]["amount_mg_cm2"]["brine"]["I"]["value"] == pytest.approx(12.2, rel=0.03)
     assert (tmp_path / "second/air/KES.tif").exists()
 
 
