@@ -162,7 +162,7 @@ def test_a_frame_with_a_wrong_band_is_retaken(ioc, fault, caplog):
     ioc.at_frame(2, fault, packet=100)
     with ioc.session() as session, session.beam():
         shots = shots_of(session, 4)
-    assert "near row 24" in caplog.text
+    assert "near row 24" in caplog.text or "near row 23" in caplog.text  # the band spans both
     assert len(shots) == 4 and all(ioc.conditions_of(shot.counts) for shot in shots)
 
 
