@@ -21,6 +21,7 @@ from px3ctl.inputs.toml import parse_toml
 from px3ctl.storage.output import write_text
 
 _NEW_FILE = "experiment.toml"
+_TEMPLATE = files("px3ctl").joinpath("cli", "templates", "capillaries.toml")
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Editor:
         self._lock = threading.RLock()
         self._file = folder.root / _NEW_FILE
         self._text_on_disk: str | None = None
-        text = files("px3ctl.cli").joinpath(_NEW_FILE).read_text("utf-8") if path is None else read_text(path)
+        text = _TEMPLATE.read_text("utf-8") if path is None else read_text(path)
         if path is not None and folder.holds(path):
             self._file = path.resolve()
             self._text_on_disk = text

@@ -44,7 +44,7 @@ def write_preview(path: Path, view: View, settings: Settings, pixel_um: float, *
     titles = {"low": "low bin, counts", "high": "high bin, counts"}
     images = {titles.get(name, name): view.image(name) for name in IMAGES}
     with style(), whole_file(path) as partial:
-        figure = image_figure(images, {})
+        figure = image_figure(images, {}, pixel_um)
         figure.suptitle(Settings.describe(settings) + (" (simulated)" if simulated else ""))
         figure.savefig(partial, format="png", metadata={"Software": None})
 

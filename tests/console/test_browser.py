@@ -99,9 +99,10 @@ def test_from_the_first_look_to_the_report(open_page, tmp_path):
         expect(page.locator("#image-caption")).to_contain_text(re.compile(r"^50 kV.* and 4[12]"))
         draw_rectangle(page, (1, 23), (96, 104))
         draw_rectangle(page, (1, 23), (160, 168))
-        expect(page.locator("#regions-cnr")).to_contain_text(
-            re.compile(r"barium against iodine.*KES [3-6]\.\d")
-        )
+        expect(page.locator("#regions-cnr")).to_contain_text("barium against iodine")
+        measured = re.search(r"KES (\S+)", page.inner_text("#regions-cnr"))[1]
+        predicted = page.inner_text("#tried-text").split()[-1]
+        assert float(measured) == pytest.approx(float(predicted), rel=0.3)
         page.fill('[data-field="sample.name"]', MARKUP)
         page.fill('[data-field="search.current_ua"]', "lots")
         page.keyboard.press("Tab")
