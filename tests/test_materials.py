@@ -270,6 +270,14 @@ def test_any_formula_of_version_1_keeps_its_meaning(parts):
         assert shares(version1.reworded(formula)) == reference(formula)
 
 
+def test_a_released_calibration_keeps_the_meaning_of_its_names(tmp_path):
+    stored = json.loads((V1 / "calibration.json").read_text("utf-8"))
+    stored["materials"]["iodine"]["layer"]["components_g_cm3"] = {"PI": 0.3, "HBSS": 0.1}
+    (tmp_path / "calibration.json").write_text(json.dumps(stored))
+    fit = px3ctl.load_calibration(tmp_path / "calibration.json").materials["iodine"]
+    assert list(fit.layer.elements_g_cm3) == ["I", "S", "P", "B", "H"]
+
+
 def test_a_released_run_file_keeps_the_meaning_of_its_names(tmp_path):
     path = shutil.copy(V1 / "run.h5", tmp_path)
     with h5py.File(path, "r+") as file:

@@ -57,6 +57,23 @@ def test_drivers_are_checked_before_the_question(tmp_path, source, cause):
         px3ctl.run(PHANTOM, tmp_path, instrument={"source": source}, confirm=pytest.fail)
 
 
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("name = 'b'", "given already"),
+        ("size = big", "without quotes"),
+        ("size = 1 mm", "a unit"),
+        ('file = "C:\\Users\\w.csv"', "single quotes"),
+        ('file = "w.csv', "closing quote"),
+        ("sizes = [1 2]", "comma"),
+    ],
+)
+def test_a_slip_in_toml_is_told_in_plain_words(tmp_path, line, cause):
+    (tmp_path / "i.toml").write_text(f"name = 'a'\n{line}\n")
+    with pytest.raises(px3ctl.InputError, match=f"line 2: .*{cause}"):
+        px3ctl.load_instrument(tmp_path / "i.toml")
+
+
 def test_running_out_of_memory_is_one_line(cli, mocker):
     mocker.patch("px3ctl.api.analyze.Importer.counts", side_effect=lambda *_: np.empty(2**60, np.uint8))
     code, _, err = cli("analyze", "--frames", "a.tif", "--flats", "b.tif")

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from px3ctl.config.instrument import InstrumentConfig, SpectrumTable
+from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer, total_absorbance
+from px3ctl.config.tables import SpectrumTable
 from px3ctl.physics.attenuation import solid_absorbance
 from px3ctl.physics.grid import ENERGY_KEV, MAX_KEV, Floats, rebin
 from px3ctl.physics.response import Response

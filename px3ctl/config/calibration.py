@@ -8,6 +8,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from px3ctl.config import version1
 from px3ctl.config.layers import Layer
 from px3ctl.config.schema import Section, validate
 from px3ctl.config.settings import Focus, Settings
@@ -279,12 +280,14 @@ def load_calibration(path: str | Path) -> Calibration:
     path = Path(path)
     try:
         data = json.loads(read_text(path))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not a calibration file: {error}") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path}: not a calibration file, or a damaged one: it is not whole JSON") from None
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise InputError(f"{path}: not a px3ctl calibration file")
     if data.get("format_version") not in FORMAT_VERSIONS:
         raise InputError(
             f"{path}: format version {data.get('format_version')!r} is not known to this px3ctl; upgrade it"
         )
+    if data["format_version"] == 1:
+        data = version1.upgraded(data)
     return validate(Calibration, data, str(path))

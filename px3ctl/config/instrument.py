@@ -14,7 +14,7 @@ from px3ctl.config.layers import Layer
 from px3ctl.config.response_table import ResponseTable
 from px3ctl.config.schema import Count, Name, NonNegative, Positive, Section, Whole, resolve, validate
 from px3ctl.config.settings import FOCI, DetectorSettings, Focus, Settings, SourceSettings
-from px3ctl.config.tables import SpectrumTable as SpectrumTable
+from px3ctl.config.tables import SpectrumTable
 from px3ctl.errors import InputError, LimitError, suggest
 from px3ctl.inputs.text import read_text
 from px3ctl.inputs.toml import parse_toml

@@ -16,7 +16,6 @@ from px3ctl.physics.formula import parse_compound
 from px3ctl.physics.grid import ENERGY_KEV, Floats
 
 MAX_DENSITY_G_CM3 = 23.0  # osmium
-Table = AbsorbanceTable
 
 
 def _compound(name: str) -> str:

@@ -7,8 +7,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from px3ctl.config.layers import Layer, Table
+from px3ctl.config.layers import Layer
 from px3ctl.config.schema import Count, Name, Positive, Section, Whole, one_of, resolve, validate
+from px3ctl.config.tables import AbsorbanceTable
 from px3ctl.errors import InputError, suggest
 from px3ctl.physics.attenuation import KEdge, k_edges
 from px3ctl.physics.grid import ENERGY_KEV
@@ -184,7 +185,9 @@ def _embedded(feature: Layer, matrix: Layer) -> Layer:
     table = None
     if feature.absorbance or matrix.absorbance:
         total = feature.absorbance_spectrum() + matrix.absorbance_spectrum() * (1 - share)
-        table = Table.model_construct(energy_kev=tuple(ENERGY_KEV.tolist()), values=tuple(total.tolist()))
+        table = AbsorbanceTable.model_construct(
+            energy_kev=tuple(ENERGY_KEV.tolist()), values=tuple(total.tolist())
+        )
     path = Layer.model_construct(
         thickness_mm=matrix.thickness_mm, components_g_cm3=components, absorbance=table
     )

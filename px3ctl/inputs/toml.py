@@ -19,6 +19,18 @@ _STRING_OR_COMMENT = re.compile(
 _COMMA_VALUE = re.compile(r"(=[ \t]*)([-+]?\d+,\d+(?:[eE][-+]?\d+)?)(?=[ \t]*(?:[,;}\0\n]|\Z))")
 _SEMICOLON_LIST = re.compile(r"\[[^\[\]{}]*;[^\[\]{}]*\]")
 _LOOSE_KEY = re.compile(r"(?<=[{,])([ \t]*)([^\s=,{}\[\]\0][^=,{}\[\]\0\n]*?)(?=[ \t]*=)")
+_CAUSES = {
+    r"Cannot (overwrite|declare|mutate|redefine)|Duplicate": "this key or table has been given already",
+    r"Invalid value": "a value is missing, or is text without quotes",
+    r"Expected newline": "something follows the value; a unit or any other text needs quotes around it all",
+    r"Expected '\]": "a table's name needs its closing bracket",
+    r"Expected '='": "a key needs = after it, and quotes if it has spaces or brackets",
+    r"Unclosed array": "a list lacks a comma or its closing bracket",
+    r"Unclosed inline": "a table in braces needs commas, quotes and its closing brace, all on one line",
+    r"Unescaped|Invalid hex": "a backslash in double quotes; write a Windows path in single quotes",
+    r"Illegal character|Unterminated|Found invalid|Expected \"'": "a closing quote is missing",
+}
+"""By how tomllib's message starts."""
 
 
 def parse_toml(text: str, path: Path) -> dict[str, Any]:
@@ -32,14 +44,24 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
         mended = _mend(text)
         data = tomllib.loads(mended)
     except ValueError as error:
-        where = re.search(r"line (\d+)", str(error))
-        line = f": {text.split(chr(10))[int(where[1]) - 1].strip()[:80]!r}" if where else ""
-        raise InputError(f"{path}: not valid TOML: {error}{line}") from None
+        raise InputError(f"{path}: not valid TOML: {_fault(error, text)}") from None
     pairs = zip(text.split("\n"), mended.split("\n"), strict=True)
     changed = [f"line {n} as {new.strip()!r}" for n, (old, new) in enumerate(pairs, 1) if old != new]
     more = f", and {len(changed) - 3} more likewise" if len(changed) > 3 else ""
     log.warning("%s: not strict TOML; read %s%s", path, ", ".join(changed[:3]), more)
     return data
+
+
+def _fault(error: ValueError, text: str) -> str:
+    """Where the file is wrong, and what to look for there."""
+    if not isinstance(error, tomllib.TOMLDecodeError):
+        return str(error)
+    causes = (cause for pattern, cause in _CAUSES.items() if re.match(pattern, str(error)))
+    cause = next(causes, "it cannot be read as key = value")
+    where = re.search(r"at line (\d+)", str(error))
+    lines = text.split("\n")
+    number = int(where[1]) if where else len(text.rstrip().split("\n"))
+    return f"line {number}: {cause}: {lines[number - 1].strip()[:80]!r}"
 
 
 def _mend(text: str) -> str:

@@ -19,7 +19,8 @@ from px3ctl.report.plots import MapPanel, absorbance_figure, draw_map, legend, p
 
 def optimum_sections(optimum: Optimum, experiment: Experiment) -> list[Chapter]:
     plan, sample = optimum.best, experiment.sample
-    sections = [Chapter("Plan", facts=text.optimum_facts(optimum), tables=[text.plans_table(optimum)])]
+    facts = [*text.optimum_facts(optimum), *text.element_facts(experiment)]
+    sections = [Chapter("Plan", facts=facts, tables=[text.plans_table(optimum)])]
     if optimum.maps is not None:
         note = (
             f"The {experiment.search.model} model, at each modality's best voltage. "
