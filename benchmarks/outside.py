@@ -202,7 +202,7 @@ def judge(experiment: px3ctl.Experiment, instrument: dict[str, Any], seed: int =
         for share in (1.0, 0.8, 0.5):
             beam = SourceSettings(kv, round(share * highest))
             part = truth.maps(beam, after.best.exposure_s, searcher.pairs.threshold_kev)
-            maps.append(part | {"KES": part["KES"] * searcher.specificity.at(kv, searcher.pairs)})
+            maps.append(part | {"KES": part["KES"] * searcher.slice(kv, [], share).specific})
     reached = {name: truth.at(plan) for name, plan in after.by_modality.items()}
 
     def at_same_limits(plan: px3ctl.Plan) -> float:

@@ -43,6 +43,18 @@ def test_edges_at_the_top_of_the_detectors_range_are_used(element, edge_kev):
     assert plan.high_kev == pytest.approx(edge_kev, abs=2)
 
 
+def test_a_high_bin_filled_by_pile_up_is_not_specific():
+    pinned = {"voltage_kv": 90, "current_ua": 111, "exposure_s": 20, "low_kev": 84, "high_kev": 89}
+    lead = pair(slab(Pb=0.05, H2O=1), WATER, modalities="KES")
+    assert px3ctl.optimize(lead.replace(settings=pinned)).best.element_specific is False
+    assert px3ctl.optimize(lead.replace(search={"voltage_kv": [90, 150]})).best.voltage_kv == 150
+
+
+def test_the_l_edges_do_not_pass_for_the_k_edge():
+    plan = px3ctl.optimize(pair(slab(Hf=0.117, H2O=1), WATER, modalities="KES", voltage_kv=[70, 100])).best
+    assert plan.high_kev == pytest.approx(65.4, abs=2)
+
+
 def test_kes_that_cannot_be_specific_says_so():
     pinned = {"voltage_kv": 50, "current_ua": 50, "exposure_s": 1, "low_kev": 34, "high_kev": 42}
     for experiment in (

@@ -17,6 +17,7 @@ from px3ctl.imaging.scope import Depth, Described, Elements
 
 _MG_PER_G = 1000
 _LIKE_THE_HOST = 0.2  # of the described amount: the most that a reference may read by the model
+_DOUBT_OF_OTHER_MATTER = 0.2  # of what a material without the element is modelled to read as
 _LARGE_SHIFT = 0.5  # of the described amount
 
 
@@ -88,8 +89,10 @@ def measure_amounts(
             mean = mean_in(image, regions[name])
             uncertainty = math.hypot(mean.uncertainty, doubt)
             amounts.in_map[name][symbol] = Measured(mean.value, uncertainty)
-            own = mean.value - false.get(name, {}).get(symbol, 0.0)
-            amounts.in_region[name][symbol] = Measured(own, uncertainty)
+            other = false.get(name, {}).get(symbol, 0.0)
+            if not elements.described_mg_cm2[symbol].get(name):
+                uncertainty = math.hypot(uncertainty, _DOUBT_OF_OTHER_MATTER * other)
+            amounts.in_region[name][symbol] = Measured(mean.value - other, uncertainty)
     return amounts
 
 

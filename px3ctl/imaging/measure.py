@@ -31,6 +31,7 @@ NOT_MEASURED = Measured(math.nan, math.nan)
 
 @dataclass(frozen=True, kw_only=True)
 class RegionStatistics:
+    pixels: int
     mean: float
     sigma: float
     structure: float
@@ -41,12 +42,17 @@ class RegionStatistics:
         """Of an image's part (row, column) that is NaN outside the region."""
         values = _finite(block)
         if values.size < MIN_PIXELS:
-            return cls(mean=math.nan, sigma=math.nan, structure=0.0)
+            return cls(pixels=values.size, mean=math.nan, sigma=math.nan, structure=0.0)
         sigma = float(values.std(ddof=1))
         steps = _finite(np.diff(block, axis=0))
         # With no two pixels above each other, the region is made of specks, which are never alike.
         independent = float(np.mean(steps**2) / 2 / sigma**2) if steps.size and sigma else 0.0
-        return cls(mean=float(values.mean()), sigma=sigma, structure=math.sqrt(max(1 - independent, 0)))
+        return cls(
+            pixels=values.size,
+            mean=float(values.mean()),
+            sigma=sigma,
+            structure=math.sqrt(max(1 - independent, 0)),
+        )
 
 
 def count_channels(flat: Image, sample: Image) -> Channels:

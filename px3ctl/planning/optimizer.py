@@ -166,7 +166,10 @@ def _pinned(experiment: Experiment, pinned: Pinned, config: InstrumentConfig) ->
     plans = {name: replace(plan, modality=name, cnr=predicted[name]) for name in MODALITIES}
     specificity = Specificity(experiment, model, cases)
     if specificity.is_judged:
-        (is_specific,) = specificity.at(plan.voltage_kv, Pairs.listed([plan.low_kev], [plan.high_kev]))
+        rates = model.rates(
+            plan.voltage_kv, Pairs.listed([plan.low_kev], [plan.high_kev]), model.transmissions([])
+        )
+        (is_specific,) = specificity.at(plan.voltage_kv, rates, plan.current_ua)
         plans["KES"] = replace(plans["KES"], element_specific=bool(is_specific))
     allowed = (pinned.modality,) if pinned.modality else experiment.search.modalities
     optimum = _optimum(best_of(plans, allowed), plans, allowed, experiment, model, cases)

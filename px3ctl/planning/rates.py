@@ -98,9 +98,13 @@ class Rates:
             )
             return np.asarray(relative[1:] - relative[0])
 
+    def open_beam_per_s(self, current_ua: Floats | float) -> Floats:
+        """Shape (bin, point)."""
+        return np.asarray(self._per_second(current_ua, slice(1))[0])
+
     def fuller_per_s(self, current_ua: Floats | float) -> Floats:
         """At each point, the open beam's counts per second in the fuller bin."""
-        low, high = self._per_second(current_ua, slice(1))[0]
+        low, high = self.open_beam_per_s(current_ua)
         return np.asarray(np.maximum(np.maximum(low, high), 1e-300))
 
     def _per_second(self, current_ua: Floats | float, paths: slice) -> Floats:

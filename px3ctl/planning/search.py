@@ -123,7 +123,7 @@ class Searcher:
             dose=dose,
             cnr={name: values * valid for name, values in cnr.items()},
             verdict=verdict,
-            specific=self.specificity.at(voltage_kv, self.pairs),
+            specific=self.specificity.at(voltage_kv, rates, dose.current_ua),
         )
 
     def plan(self, part: Slice, point: int, modality: str) -> Plan:

@@ -13,6 +13,7 @@ from px3ctl.config.sample import MATRIX, Sample
 from px3ctl.imaging.decompose import Basis
 from px3ctl.imaging.scope import Elements, Scope
 from px3ctl.physics.attenuation import KEdge, absorbance, element_densities
+from px3ctl.planning.specific import NEAR_EDGE_KEV
 
 Energies = NDArray[np.bool_]
 
@@ -25,7 +26,9 @@ class _LeftOut(Exception):
     pass
 
 
-def with_bases(scope: Scope, sample: Sample, beam: Basis, lit: Energies, edges: list[KEdge]) -> Scope:
+def with_bases(
+    scope: Scope, sample: Sample, beam: Basis, lit: Energies, edges: list[KEdge], high_kev: float
+) -> Scope:
     """The scope with its bases. `beam` has all but their materials, and `edges` are the contrast pair's."""
     left_out = {}
     basis = None
@@ -38,7 +41,11 @@ def with_bases(scope: Scope, sample: Sample, beam: Basis, lit: Energies, edges: 
         left_out["the amounts of elements"] = "the contrast materials have no K-edge in the detector's range"
         return replace(scope, basis=basis, left_out=left_out)
 
-    steps = {edge.symbol: _step(edge.symbol, sample, scope, beam, lit) for edge in edges}
+    steps = {
+        edge.symbol: _step(edge.symbol, sample, scope, beam, lit)
+        * (abs(edge.energy_kev - high_kev) <= NEAR_EDGE_KEV)
+        for edge in edges
+    }
     best = max(steps, key=lambda symbol: steps[symbol])
     holders = {_holder(symbol, sample) for symbol in steps}
     elements = None

@@ -25,6 +25,7 @@ _AGREEMENT = 0.05
 _SIGMAS = 3
 _WORTH_NAMING = 0.03
 _FEW_PIXELS_ACROSS = 12
+_FEW_PIXELS = 30
 
 
 class Comparison:
@@ -55,6 +56,9 @@ class Comparison:
             yield "the paper model assumes its authors' noisy detector"
             return
         modality = self._taken.modality
+        if (pixels := min(region.pixels for region in self._analysis.statistics[modality])) < _FEW_PIXELS:
+            yield f"a region has only {pixels} usable pixels, too few to tell the noise"
+            return
         materials = predict_materials(self._model, self._cases, self._taken)
         mix = MODALITIES[modality].mix(*materials)
         (mean_x, variance_x), (mean_y, variance_y) = (mixed(mix, material) for material in materials)
@@ -78,7 +82,10 @@ class Comparison:
         return f"so the sample or a region is not as described{self._or_calibrate()}"
 
     def _why_noise(self, change: float, *regions: RegionStatistics) -> str:
-        if change > 0 and max(region.structure for region in regions) > 0.3:
+        is_particle = self._analysis.depths and any(
+            region.circles for region in self._analysis.regions.values()
+        )
+        if change > 0 and (is_particle or max(region.structure for region in regions) > 0.3):
             return "as a region is not uniform, so that its structure counts as noise"
         if change > 0 and self._analysis.rejected_share is None:
             return "and counter errors were not rejected"

@@ -68,7 +68,7 @@ def scope_of(experiment: Experiment, config: InstrumentConfig, settings: Setting
     if not options.decompose:
         return replace(scope, left_out={"the decomposition": "analysis.decompose is false"})
     edges = sample.k_edges(config.detector.min_threshold_kev, config.source.max_voltage_kv)
-    return with_bases(scope, sample, beam, lit, edges)
+    return with_bases(scope, sample, beam, lit, edges, settings.high_kev)
 
 
 def rate_correction(experiment: Experiment, model: PhysicalModel, settings: Settings) -> RateCorrection:
