@@ -268,3 +268,15 @@ def test_a_scans_exported_projections_are_not_averaged_in_silence(tmp_path, no_r
     assert "the decomposition: the settings and the instrument are not known" in out
     assert tifffile.imread(tmp_path / "each/KES_frames.tif").shape == (12, 16, 256)
     assert cli("analyze", *options, "--per-frame")[0] == 2
+
+
+def test_a_sample_too_wide_is_told_of_before_the_beam_and_its_scan_says_what_to_do(tmp_path):
+    limb = pair(slab(15, I=0.025, H2O=1), slab(15, H2O=1), voltage_kv=80)
+    limb = limb.replace(geometry={"source_object_mm": 40}, scan={"projections": 4})
+    briefings = []
+    with pytest.raises(px3ctl.Cancelled):
+        px3ctl.run(limb, tmp_path, confirm=briefings.append)
+    assert "must stand 40 mm from the source" in briefings[0]
+    assert "does not fit the field of view of 9.03 mm" in briefings[0]
+    with pytest.raises(px3ctl.InputError, match=r"describe one cylinder with sample\.matrix"):
+        px3ctl.scan(limb, tmp_path, instrument=small())

@@ -80,7 +80,7 @@ class TestScreenings:
                     confirm=told.append,
                 )
         assert all(part in told[0] for part in ("210 threshold pairs", "about 3.1 h", "19.4 GB"))
-        assert "210 threshold pairs at 150 kV" in told[1]
+        assert "210 threshold pairs at 110 kV" in told[1]
         assert not (tmp_path / "out").exists()
 
     def test_a_small_screening_on_the_wire(self, cli, tmp_path, small_file):

@@ -15,6 +15,7 @@ from px3ctl.config.experiment import check_regions
 from px3ctl.config.settings import Settings
 from px3ctl.errors import Cancelled, DeviceError, InputError, LimitError, Px3Error, StorageError
 from px3ctl.hal import Context, build_instrument
+from px3ctl.planning.view import view_warnings
 from px3ctl.procedures.procedure import Job, Procedure
 from px3ctl.procedures.resume import open_stored, resumption
 from px3ctl.signals import refuse_if_terminated
@@ -134,6 +135,11 @@ def _ask_consent(procedure: Procedure) -> None:
     lines += [f"Elements in {line}" for line in describe_elements(job.experiment)]
     if filters := job.experiment.beam.filters:
         lines.append(f"In the beam there must be: {', '.join(layer.label for layer in filters)}")
+    if distance_mm := job.experiment.geometry.source_object_mm:
+        lines.append(f"The sample must stand {distance_mm:g} mm from the source")
+    if procedure.optimum is not None:
+        cautions = view_warnings(job.experiment, job.config, procedure.optimum.best.focus)
+        lines += [f"Note that {caution}" for caution in cautions]
     lines.append(
         f"X-rays on for about {describe_time(cost.beam_time_s)}, "
         f"{describe_time(cost.beam_time_s + cost.other_time_s)} in all; "

@@ -27,6 +27,7 @@ class ScreeningReport:
         self._summary, self._maps = run.summary, run.arrays("maps")
         self._voltages: list[int] = self._maps["voltage_kv"].tolist()
         self._thresholds = self._maps["threshold_kev"]
+        self._pixel_um = run.instrument.sample_pixel_um if run.instrument else None
 
     def sections(self) -> list[Chapter]:
         summary = self._summary
@@ -38,7 +39,12 @@ class ScreeningReport:
             figures = [partial(self.cnr_figure, row, voltage) for voltage in sorted(voltages)]
             if images := self._optimum_images(row):
                 figures.append(
-                    partial(image_figure, images, {name: summary["regions"][name] for name in pair})
+                    partial(
+                        image_figure,
+                        images,
+                        {name: summary["regions"][name] for name in pair},
+                        self._pixel_um,
+                    )
                 )
             note = (
                 "Estimated from one threshold scan; only the dotted points were measured directly."

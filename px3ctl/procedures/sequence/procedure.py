@@ -28,6 +28,12 @@ def _extremes(values: list[float]) -> list[float]:
     return [min(values), max(values)] if values else []
 
 
+_SLABS = (
+    " (simulated slabs do not); describe one cylinder with sample.matrix, or make room for capillaries with "
+    "geometry.source_object_mm"
+)
+
+
 class Sequence(Procedure):
     @abstractmethod
     def steps(self) -> list[Step]:
@@ -81,9 +87,7 @@ class Sequence(Procedure):
             for height_mm in _extremes(heights):
                 stage.check_position("vertical", height_mm)
         except LimitError as error:
-            slabs = (
-                " (simulated slabs do not)" if "rotate" in str(error) and self.job.config.simulator else ""
-            )
+            slabs = _SLABS if "rotate" in str(error) and self.job.config.simulator else ""
             raise InputError(f"{self.job.experiment.origin}: {self.name}: {error}{slabs}") from None
         self._check_unmoved(stage, [axis for axis in stage.axes if not (axis == "vertical" and heights)])
 
