@@ -6,7 +6,7 @@ import pytest
 
 import px3ctl
 from benchmarks import monte_carlo, outside
-from benchmarks.validation import misset
+from misset import misset
 from px3ctl.physics.grid import ENERGY_KEV
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.physics.response import SensorResponse

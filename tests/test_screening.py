@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import px3ctl
-from benchmarks.validation import misset, share_of_true_best
+from misset import misset, share_of_true_best
 from px3ctl.procedures.screen.analysis import unbiased_maximum
 from support import PHANTOM, phantom, quick, small
 
