@@ -54,7 +54,8 @@ class Case:
         water = {"thickness_mm": 1.0, "components_g_cm3": {"H2O": 1.0}}
         solution = {"thickness_mm": 1.0, "components_g_cm3": {"H2O": 0.95, self.element: 0.2}}
         sample = {"contrast": ["x", "water"], "materials": {"x": solution, "water": water}, "shape": "slabs"}
-        search = {"voltage_kv": self.voltages_kv, "exposure_s": 0.25}
+        # Any focus, so that the count rate binds.
+        search = {"voltage_kv": self.voltages_kv, "exposure_s": 0.25, "max_spot_um": 50}
         return px3ctl.load_experiment(
             {"sample": sample, "search": search, "analysis": {"region_columns": 40}}
         )
@@ -273,7 +274,12 @@ def screenings() -> None:
                     run = px3ctl.screen(experiment, out, instrument=instrument, seed=case.seed)
                     summary, plan = run.summary, run.plan
                 truth = TrueCnr(experiment, instrument)
-                best = truth.maps(plan.source, plan.exposure_s, thresholds)["KES"].max()
+                specific = (
+                    Searcher(experiment, px3ctl.load_instrument(instrument))
+                    .slice(plan.voltage_kv, [])
+                    .specific
+                )
+                best = (truth.maps(plan.source, plan.exposure_s, thresholds)["KES"] * specific).max()
                 time = summary["exhaustive_beam_time_s"] / summary["beam_time_s"]
                 label = case.label
                 yield [

@@ -11,7 +11,7 @@ from roifile import ROI_TYPE, ImagejRoi, roiwrite
 import px3ctl
 from px3ctl.config.region import Region
 from px3ctl.report.fonts import families_for
-from px3ctl.report.page import style
+from px3ctl.report.page import Chapter, render, style
 from px3ctl.report.plots import image_figure
 from support import quick, small
 
@@ -128,3 +128,8 @@ def test_a_font_is_found_for_another_script():
         pytest.skip("no font for Japanese is installed")
     assert len(families_for("µm ヨウ素")) > 1
     assert families_for("µm Йод") == ("DejaVu Sans",)
+
+
+def test_a_name_written_from_right_to_left_leaves_the_numbers_after_it_in_order():
+    page = render("title", [Chapter("", facts=[("I", "ماء 1.0 ± 0.2 <b>")])])
+    assert "\u2067ماء\u2069 1.0 ± 0.2 &lt;b&gt;" in page

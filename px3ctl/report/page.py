@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ from matplotlib.figure import Figure
 from px3ctl.report.fonts import add_fallback_fonts
 from px3ctl.report.table import Table
 from px3ctl.report.text import Facts
+
+_RIGHT_TO_LEFT = re.compile(r"[\u0590-\u08ff]+(?: [\u0590-\u08ff]+)*")
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,15 @@ def _png(draw: Callable[[], Figure]) -> str:
     return base64.b64encode(buffer.getvalue()).decode()
 
 
+def _isolated(value: object) -> object:
+    """Words written from right to left would otherwise reverse the numbers that follow them."""
+    return (
+        _RIGHT_TO_LEFT.sub("\u2067\\g<0>\u2069", value)
+        if type(value) is str and not value.isascii()
+        else value
+    )
+
+
 def render(
     title: str,
     sections: Sequence[Chapter],
@@ -62,7 +74,9 @@ def render(
     page: bool = True,
 ) -> str:
     """A whole page, or with `page=False` a fragment for a notebook."""
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined, finalize=_isolated
+    )
     template = environment.from_string(files("px3ctl.report").joinpath("page.html").read_text("utf-8"))
     return template.render(
         title=title, sections=sections, cautions=cautions, simulated=simulated, page=page, png=_png
