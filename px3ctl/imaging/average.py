@@ -19,6 +19,7 @@ from px3ctl.imaging.counter_errors import (
     dispersion,
     stabilised,
 )
+from px3ctl.imaging.pair_errors import errors_in_pair
 
 _REFERENCE_FRAMES = 5
 _MAX_DISPERSION = 3.0
@@ -66,6 +67,8 @@ class Averager:
             self._start()
 
     def result(self) -> Average:
+        if [frame.dtype for frame in self._waiting] == [np.uint16, np.uint16]:
+            return _of_pair(self._waiting[0], self._waiting[1], self._reject, self._flat)
         if not self._frames:
             self._start()
         accepted = self._frames - self._rejected
@@ -97,18 +100,11 @@ class Averager:
         # Counts that someone has already averaged or summed are no Poisson counts, and are taken as they are.
         self._raw = all(frame.dtype == np.uint16 for frame in frames)
         if self._reject and self._raw and len(frames) > 1:
-            stride = max(shape[1] // 16, 1)
-            self._spread = dispersion(stabilised(frames[0][:, ::stride]) - stabilised(frames[1][:, ::stride]))
+            self._spread = _spread(frames[0], frames[1])
             self._reject = bool(self._spread.max() <= _MAX_DISPERSION)
         self._scale = np.zeros((len(frames[0]), 1, 1))
         if not (self._reject and self._raw) or len(frames) > 2:
             errors = [self._far_from_reference(frame) for frame in frames]
-        elif len(frames) == 2:
-            errors = NeighbourTest(shape, self._flat).in_pair(frames[0], frames[1], self._spread)
-            if self._flat is not None:
-                errors = [
-                    without_changes(errors[i], frames[i], frames[1 - i], self._spread) for i in range(2)
-                ]
         else:
             errors = [NeighbourTest(shape, self._flat).outliers(frames[0])]
         for frame, bad in zip(frames, errors, strict=True):
@@ -156,6 +152,51 @@ def average(frames: Iterable[Counts], reject: bool = True, flat: Image | None = 
     for frame in frames:
         averager.add(frame)
     return averager.result()
+
+
+def _spread(first: Counts, second: Counts) -> Image:
+    stride = max(first.shape[1] // 16, 1)
+    return dispersion(stabilised(first[:, ::stride]) - stabilised(second[:, ::stride]))
+
+
+def _of_pair(first: Counts, second: Counts, reject: bool, flat: Image | None) -> Average:
+    """Two frames are the default, so they are spared the running sums: errors are patched in afterwards."""
+    frames = [np.ascontiguousarray(frame) for frame in (first, second)]
+    errors = [np.empty(0, np.intp)] * 2
+    spread = _spread(first, second)
+    screened = reject and bool(spread.max() <= _MAX_DISPERSION)
+    flat = None if flat is None else np.ascontiguousarray(flat)
+    if screened:
+        errors = errors_in_pair(frames[0], frames[1], flat, spread)
+    if screened and flat is not None:
+        errors = [without_changes(errors[i], frames[i], frames[1 - i], spread) for i in range(2)]
+    raw_mean, variance = _pair_moments(frames[0], frames[1])
+    mean = raw_mean.copy()
+    accepted = np.full(first.shape, 2, np.int32)
+    for bad, other in zip(errors, reversed(frames), strict=True):
+        accepted.reshape(-1)[bad] -= 1
+        mean.put(bad, np.where(accepted.take(bad), other.take(bad), np.nan))
+        variance.put(bad, np.nan)
+    return Average(
+        mean=mean,
+        raw_mean=raw_mean,
+        variance=variance,
+        accepted=accepted,
+        median_is_zero=raw_mean == 0,
+        frames=2,
+        screened=screened,
+    )
+
+
+def _pair_moments(first: Counts, second: Counts) -> tuple[Image, Image]:
+    mean = first.astype(np.float32)
+    variance = second.astype(np.float32)
+    mean += variance
+    mean *= 0.5
+    variance -= mean
+    variance *= variance
+    variance *= 2
+    return mean, variance
 
 
 def _median(frames: list[Counts]) -> Counts:

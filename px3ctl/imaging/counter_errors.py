@@ -14,8 +14,9 @@ Indices = NDArray[np.intp]
 
 SIGMAS = 6.0
 """The least difference that counts as an error. Poisson noise reaches it about once in 10⁷."""
-_BEYOND_NEIGHBOURS = 4.5  # past the second most extreme of eight, itself 0.85 sigma out
-_MAX_TRANSMISSION = 1.5
+BEYOND_NEIGHBOURS = 4.5  # past the second most extreme of eight, itself 0.85 sigma out
+ROUNDS = 3
+SAMPLE_SIZE = 5000
 _ROW_STEPS = np.array([-1, -1, -1, 0, 0, 1, 1, 1])[:, None]
 _COLUMN_STEPS = np.array([-1, 0, 1, -1, 1, -1, 0, 1])[:, None]
 
@@ -27,10 +28,13 @@ def stabilised(counts: NDArray[np.uint16] | Image) -> Image:
     return values
 
 
-def dispersion(differences: Image) -> Image:
-    """Per bin, how much wider than Poisson's the differences of two stabilised counts are; at least 1."""
+def dispersion(differences: Image, *, thinned: bool = False) -> Image:
+    """Per bin, how much wider than Poisson's the differences of two stabilised counts are; at least 1.
+
+    About `SAMPLE_SIZE` of each bin's are used, or all if they are `thinned` already.
+    """
     values = np.abs(differences).reshape(len(differences), -1)
-    stride = values.shape[1] // 5000 | 1
+    stride = 1 if thinned else values.shape[1] // SAMPLE_SIZE | 1
     spread = np.percentile(values[:, ::stride], 90, axis=1) / (1.645 * np.sqrt(2))
     return np.asarray(np.maximum(spread, 1), dtype=np.float32)[:, None, None]
 
@@ -47,8 +51,7 @@ class NeighbourTest:
     """Compares counts with their eight neighbours', after dividing out the gains that a flat shows."""
 
     def __init__(self, shape: tuple[int, ...], flat: Image | None = None) -> None:
-        self._flat = None if flat is None else np.nan_to_num(flat)
-        self._root = np.ones(shape, np.float32) if self._flat is None else np.sqrt(self._flat)
+        self._root = np.ones(shape, np.float32) if flat is None else np.sqrt(np.nan_to_num(flat))
         self._inverse = np.divide(1, self._root, out=np.zeros(shape, np.float32), where=self._root > 0)
 
     def outliers(self, frame: Counts) -> Indices:
@@ -64,50 +67,36 @@ class NeighbourTest:
         steps = level[:, 1:] - level[:, :-1]
         steps *= self._root[:, 1:]
         spread = dispersion(steps[:, :: max(steps.shape[1] // 16, 1)])
-        jumps = np.abs(steps, out=steps) > _BEYOND_NEIGHBOURS * spread
+        jumps = np.abs(steps, out=steps) > BEYOND_NEIGHBOURS * spread
         suspect = np.zeros(frame.shape, dtype=bool)
         suspect[:, 1:] = jumps
         suspect[:, :-1] |= jumps
         candidates = np.flatnonzero(suspect)
-        around = neighbours(candidates, frame.shape)
-        margin = (
-            _BEYOND_NEIGHBOURS * spread.ravel()[candidates // frame[0].size] * self._inverse.take(candidates)
-        )
-        own, found = level.take(candidates), []
-        # Errors side by side vouch for each other until the worst has been replaced.
-        for _ in range(3):
-            lowest, highest = _second_extremes(level.take(around))
-            bad = ((own > highest + margin) | (own < lowest - margin)) & (margin > 0)
-            found.append(candidates[bad])
-            level.put(found[-1], np.where(own > highest, lowest, highest)[bad])
-            suspect[:] = False
-            suspect.put(found[-1], True)
-            again = ~bad & suspect.take(around).any(axis=0)
-            candidates, own, margin, around = candidates[again], own[again], margin[again], around[:, again]
-        return np.concatenate(found)
+        limits = BEYOND_NEIGHBOURS * spread.ravel()
+        margin = limits[candidates // frame[0].size] * self._inverse.take(candidates)
+        return far_from_neighbours(level, candidates, margin)
 
-    def impossible(self, frame: Counts) -> Indices:
-        """Counts far above the open beam's."""
-        if self._flat is None:
-            return np.empty(0, np.intp)
-        ceiling = 2 * (np.sqrt(_MAX_TRANSMISSION, dtype=np.float32) * self._root + SIGMAS)
-        return np.flatnonzero((stabilised(frame) > ceiling) & (self._root > 0))
 
-    def in_pair(self, first: Counts, second: Counts, spread: Image) -> list[Indices]:
-        """The corrupted counts of each of two frames. Only counts on which they disagree are suspect."""
-        frames = first, second
-        levels = [stabilised(frame) for frame in frames]
-        disputed = np.flatnonzero(np.abs(levels[0] - levels[1]) > SIGMAS * np.sqrt(2) * 0.9 * spread)
-        around = neighbours(disputed, first.shape)
-        scaled = [level * self._inverse for level in levels]
-        expected = np.median(np.concatenate([level.take(around) for level in scaled]), axis=0)
-        first_is_worse = np.abs(scaled[0].take(disputed) - expected) > np.abs(
-            scaled[1].take(disputed) - expected
-        )
-        return [
-            np.union1d(disputed[worse | np.isin(disputed, self.outliers(frame))], self.impossible(frame))
-            for frame, worse in zip(frames, (first_is_worse, ~first_is_worse), strict=True)
-        ]
+def far_from_neighbours(level: Image, candidates: Indices, margin: Image) -> Indices:
+    """The candidates that pass their second most extreme neighbour by their margin. Changes `level`."""
+    around = neighbours(candidates, level.shape)
+    own = level.take(candidates)
+    is_found = np.zeros(level.shape, bool)
+    found = []
+    # Errors side by side vouch for each other until the worst has been replaced.
+    for _ in range(ROUNDS):
+        lowest, highest = _second_extremes(level.take(around))
+        bad = ((own > highest + margin) | (own < lowest - margin)) & (margin > 0)
+        found.append(candidates[bad])
+        level.put(found[-1], np.where(own > highest, lowest, highest)[bad])
+        is_found.put(found[-1], True)
+        again = ~bad & is_found.take(around).any(axis=0)
+        is_found.put(found[-1], False)
+        candidates = candidates[again]
+        own = own[again]
+        margin = margin[again]
+        around = around[:, again]
+    return np.concatenate(found)
 
 
 def neighbours(indices: Indices, shape: tuple[int, ...]) -> Indices:
