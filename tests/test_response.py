@@ -139,3 +139,6 @@ def test_a_detected_spectrum_gives_the_cnr_of_its_incident_one(voltage, element,
         optimum = px3ctl.optimize(experiment, instrument={"source": {"spectra": [table]}})
         cnr[kind] = {name: plan.cnr for name, plan in optimum.by_modality.items()}
     assert cnr["detected"] == pytest.approx(cnr["incident"], rel=0.01)
+    lowest = experiment.replace(search={"threshold_kev": [10, 30], "modalities": "ABS"})
+    warnings = px3ctl.optimize(lowest, instrument={"source": {"spectra": [table]}}).warnings
+    assert ("the detected spectrum begins at 15.5 keV" in " ".join(warnings)) == (first_kev == 15)

@@ -46,8 +46,7 @@ class OpenBeam:
         if table := self.table(voltage_kv, "incident"):
             shape = _shape(table)
         elif response and (table := self.table(voltage_kv, "detected")):
-            span_kev = max(table.energy_kev[0], _LOWEST_DETECTED_KEV), min(table.energy_kev[-1], MAX_KEV)
-            shape = unfold(_shape(table), span_kev, modelled, response)
+            shape = unfold(_shape(table), _span_kev(table), modelled, response)
         else:
             return modelled * self._filters
         return _scaled(shape, modelled[ENERGY_KEV > _MATCH_ABOVE_KEV].sum()) * self._filters
@@ -67,6 +66,14 @@ class OpenBeam:
 
 def _shape(table: SpectrumTable) -> Floats:
     return rebin(table.energy_kev, np.maximum(table.values, 0))
+
+
+def _span_kev(table: SpectrumTable) -> tuple[float, float]:
+    """The table's energies are the centres of its windows; these are the outer edges."""
+    centres = table.energy_kev
+    first = centres[0] - (centres[1] - centres[0]) / 2
+    last = centres[-1] + (centres[-1] - centres[-2]) / 2
+    return max(first, _LOWEST_DETECTED_KEV), min(last, MAX_KEV)
 
 
 def _scaled(shape: Floats, total: float, above_kev: float = _MATCH_ABOVE_KEV) -> Floats:

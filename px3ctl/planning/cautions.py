@@ -45,6 +45,10 @@ def cautions(plan: Plan, experiment: Experiment, model: Model, cases: Cases) -> 
     tabulated = {table.voltage_kv for table in config.source.spectra}
     if tabulated and plan.voltage_kv not in tabulated:
         yield f"no supplied spectrum is for {plan.voltage_kv} kV, so SpekPy's is used"
+    for table in config.source.spectra:
+        first = table.energy_kev[0]
+        if (table.kind, table.voltage_kv) == ("detected", plan.voltage_kv) and plan.low_kev < first - 1:
+            yield f"the detected spectrum begins at {first:g} keV, so the counts below that are SpekPy's"
     for name, layer in experiment.sample.layers.items():
         if layer.absorbance and not layer.components:
             first, last = layer.absorbance.energy_kev[0], layer.absorbance.energy_kev[-1]
