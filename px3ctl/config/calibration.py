@@ -276,7 +276,14 @@ class Calibration(Section):
 
 
 def load_calibration(path: str | Path) -> Calibration:
-    """Read a calibration file written by this or an earlier release."""
+    """Read a calibration file written by this or an earlier release.
+
+    Args:
+        path: A `calibration.json`.
+
+    Raises:
+        InputError: The file is damaged, or comes from a later release.
+    """
     path = Path(path)
     try:
         data = json.loads(read_text(path))

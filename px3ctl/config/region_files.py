@@ -69,8 +69,8 @@ def _read_mask(path: Path) -> NDArray[np.bool_]:
             image = tifffile.imread(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
-    except Exception as error:  # each decoder has errors of its own
-        raise InputError(f"{path}: is not a readable image: {error}") from None
+    except Exception:  # each decoder has errors of its own
+        raise InputError(f"{path}: is not a readable image; save the mask again as TIFF or PNG") from None
     if image.ndim == 3 and image.shape[-1] in (3, 4):
         is_opaque = image[..., 3] > 0 if image.shape[-1] == 4 else True
         image = image[..., :3].max(axis=-1) * is_opaque
@@ -89,8 +89,8 @@ def _read_rois(path: Path) -> dict[str, ImagejRoi]:
         found = roiread(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
-    except Exception as error:
-        raise InputError(f"{path}: is not an ImageJ ROI file: {error}") from None
+    except Exception:
+        raise InputError(f"{path}: is not an ImageJ ROI file, or a damaged one") from None
     listed = found if isinstance(found, list) else [found]
     rois = {roi.name or path.stem: roi for roi in listed}
     if not rois:
@@ -124,8 +124,8 @@ def _enclosed(roi: ImagejRoi, top: int, left: int, path: Path) -> NDArray[np.boo
         raise InputError(f"{path}: a {roi.roitype.name.lower()} ROI encloses no area")
     try:
         outlines = roi.coordinates(multi=True)
-    except (RuntimeError, ValueError, IndexError) as error:
-        raise InputError(f"{path}: its outline cannot be read ({error}); save it as a mask") from None
+    except (RuntimeError, ValueError, IndexError):
+        raise InputError(f"{path}: its outline cannot be read; save it as a mask") from None
     inside = np.zeros(x.shape, bool)
     centres = np.column_stack([x.ravel(), y.ravel()])
     for outline in outlines:  # one within another is a hole
