@@ -14,6 +14,8 @@ os.environ.update(
     EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
     EPICS_CAS_INTF_ADDR_LIST="127.0.0.1",
 )
+# A RunEngine imports ophyd, which crashes if an earlier test started pyepics on another thread.
+os.environ["OPHYD_CONTROL_LAYER"] = "dummy"
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
 # Parallel workers would only fight over the cores.

@@ -145,7 +145,8 @@ def test_a_poor_fit_falls_back_on_what_was_measured(tmp_path, no_report):
 
 def test_a_calibration_resumes_within_its_check_and_a_bound_lifts_no_limit(tmp_path, no_report):
     instrument = small(rows=20, dead_time_s=0)
-    experiment = phantom(search={"current_ua": None, "exposure_s": 0.5}, calibration={"frames": 3})
+    search = {"current_ua": None, "exposure_s": 0.5, "focus": "large"}
+    experiment = phantom(search=search, calibration={"frames": 3})
     cancel = threading.Event()
 
     def stop_in_the_check(progress):

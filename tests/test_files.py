@@ -101,7 +101,8 @@ def test_bad_input_gets_one_line_and_exit_code_2_before_any_device(tmp_path, cli
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "source.driver: is required"),
+        ("", "is empty"),
+        ("name = 'lab'", "source.driver: is required"),
         ("[source]\ndriver = 'hamamatso'", "did you mean 'hamamatsu'"),
         ("[simulator]\nflux_scal = 2", "did you mean 'flux_scale'"),
         ("[simulator]\n[source]\ndriver = 'hamamatsu'", "replaces all three"),

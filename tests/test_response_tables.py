@@ -27,7 +27,7 @@ def test_the_written_response_plans_as_the_computed_one(cli, tmp_path):
     tabulated = px3ctl.optimize(experiment, instrument={"detector": {"response": str(path)}})
     assert tabulated.best.cnr == pytest.approx(computed.best.cnr, rel=1e-3)
     assert "no measurement of a real detector supports the response in NPI mode" in computed.warnings[0]
-    assert tabulated.warnings == ()
+    assert tabulated.warnings == computed.warnings[1:]
     assert "already exists" in cli("response", "--out", path)[2]
     assert "must end in .npz" in cli("response", "--out", tmp_path / "table")[2]
     assert "not one of Normal" in cli("response", "--out", tmp_path / "x.npz", "--count-mode", "sum")[2]

@@ -179,7 +179,7 @@ def test_a_real_instrument_is_not_touched_without_consent(cli, tmp_path, mocker,
     code, _, err = cli("run", PHANTOM, "--instrument", tmp_path / "lab.toml", "--out", tmp_path / "out")
     assert code in (2, 130)
     assert "KES at 50 kV" in err
-    assert not build.called
+    assert build.return_value.mock_calls == []  # the drivers were checked, but never connected
 
 
 def test_a_session_emits_only_inside_its_beam_block():

@@ -44,6 +44,7 @@ def test_ophyds_motor_and_detector_connect_to_simulate_and_count(tmp_path):
             assert "Serving" in server.stderr.readline()
             keys = tomllib.loads((tmp_path / "served.toml").read_text())
             environment = os.environ | keys["detector"]["options"]["environment"]
+            environment["OPHYD_CONTROL_LAYER"] = "pyepics"
             client = subprocess.run(
                 [sys.executable, "-c", CLIENT], env=environment, capture_output=True, text=True, timeout=120
             )
