@@ -128,6 +128,15 @@ def test_ring_suppression_takes_out_pixels_and_leaves_walls_and_layers():
     assert (errors - pixel_errors(sample + errors)).std() < 0.5 * errors.std()
 
 
+def test_ring_suppression_levels_the_seam_and_spares_a_bead_on_the_axis():
+    sample = project(TALL, [0], [(0, 0, 20, 3, 30.0), (0, 0, 0, 60, 1.0)])[0]
+    noise = np.random.default_rng(0).normal(0, 0.002, sample.shape).astype(np.float32)
+    seam = [63, 64, 65, 66]
+    assert np.abs(pixel_errors(sample + noise, seam)).max() < 0.02 * sample.max()
+    sample[:, seam] += 0.03
+    assert pixel_errors(sample + noise, seam)[:, seam].mean() == pytest.approx(0.03, rel=0.1)
+
+
 @pytest.mark.parametrize(("size", "binning"), [(402, 4), (402, 3), (1024, 3), (1024, 5), (40, 8)])
 def test_binning_keeps_the_centre(size, binning):
     positions = binned(np.tile(centred(size).astype(np.float32), (size, 1)), binning)[0]

@@ -84,7 +84,7 @@ def binned_size(size: int, binning: int) -> int:
 
 
 def binning_shift(size: int, binning: int) -> float:
-    """The centre of the binned pixels from that of the detector: half a pixel where an odd number is left over."""
+    """The binned pixels' centre from the detector's: half a pixel where an odd number is left over."""
     return -((size - binned_size(size, binning) * binning) % 2) / 2
 
 

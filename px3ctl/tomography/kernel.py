@@ -85,21 +85,24 @@ def _add_vector(
     row: Any,
     step: Any,
     gain: Any,
+    lean: Any,
 ) -> Any:
     """For each lane: voxels[z + lane] += gain × the views, `across` a column and `row + lane × step` rows on
-    from the flat index `start`.
+    from the flat index `start`. `across` is that of the middle lane, and grows by `lean` with each row.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vectors = _Vectors(builder)
         voxels, z, views, start, rows, *scalars = values
-        across, row, step, gain = map(vectors.spread, scalars)
+        across, row, step, gain, lean = map(vectors.spread, scalars)
         target = context.make_array(signature.args[0])(context, builder, voxels).data
         source = context.make_array(signature.args[2])(context, builder, views).data
-        halves = [
-            vectors.mix(vectors.load(source, start, half), vectors.load(source, start, half, rows), across)
-            for half in (_INT(0), _INT(LANES))
-        ]
+        halves = []
+        for half in (0, LANES):
+            from_middle = _FLOATS([half + lane - LANES / 2 for lane in range(LANES)])
+            left = vectors.load(source, start, _INT(half))
+            right = vectors.load(source, start, _INT(half), rows)
+            halves.append(vectors.mix(left, right, vectors.multiply_add(from_middle, lean, across)))
         position = vectors.multiply_add(_FLOATS([float(lane) for lane in range(LANES)]), step, row)
         above = builder.fptosi(position, _INTS)
         below = builder.add(above, _INTS([1] * LANES))
@@ -107,7 +110,7 @@ def _add_vector(
         value = vectors.mix(vectors.pick(halves, above), vectors.pick(halves, below), down)
         builder.store(vectors.multiply_add(value, gain, vectors.load(target, z)), vectors.at(target, z), 4)
 
-    return numba.void(voxels, numba.intp, views, numba.intp, numba.intp, *[numba.float32] * 4), generate
+    return numba.void(voxels, numba.intp, views, numba.intp, numba.intp, *[numba.float32] * 5), generate
 
 
 def _compiled(function: Callable[..., None]) -> Callable[..., None]:
@@ -167,7 +170,7 @@ def back_project(
                         scale[view] = source / (source + x * sin[view] + y * cos[view])
                     for vector in range(vectors):
                         z = first_z + np.float32(vector * LANES)
-                        # A tilted axis crosses the columns so slowly that a vector's middle speaks for it.
+                        # A tilted axis crosses the columns so slowly that a vector keeps to two of them.
                         axis = offset + (z + np.float32((LANES - 1) / 2)) * lean
                         for view in range(members):
                             column = (axis + sideways[view] * upright) * scale[view] + centre_column
@@ -193,4 +196,5 @@ def back_project(
                                 down[vector, view],
                                 step,
                                 gain,
+                                lean,
                             )
