@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from px3ctl.api.analyze import Analysis, analyze, analyze_files, analyze_frames, analyze_screening
     from px3ctl.api.finish import finish
     from px3ctl.api.plan import Optimum, Sweep, optimize, sweep
+    from px3ctl.api.reconstruct import Volume, open_volume, reconstruct
     from px3ctl.api.response import write_response
     from px3ctl.api.runs import Run, export, open_run
     from px3ctl.config.calibration import load_calibration
@@ -44,6 +45,7 @@ _HOMES = {
     "api.analyze": "Analysis analyze analyze_files analyze_frames analyze_screening",
     "api.finish": "finish",
     "api.plan": "Optimum Sweep optimize sweep",
+    "api.reconstruct": "Volume open_volume reconstruct",
     "api.response": "write_response",
     "api.runs": "Run export open_run",
     "config.calibration": "load_calibration",
@@ -58,11 +60,11 @@ _HOMES = {
 
 __all__ = [
     "Analysis", "BeamError", "BusyError", "Cancelled", "CommunicationError", "DeviceError", "Experiment",
-    "FrameError", "InputError", "LimitError", "MotionError", "Optimum", "Plan", "Progress", "Px3Error",
-    "Run", "Session", "Settings", "Shot", "Step", "StorageError", "Sweep", "analyze", "analyze_files",
+    "FrameError", "InputError", "LimitError", "MotionError", "Optimum", "Plan", "Progress", "Px3Error", "Run",
+    "Session", "Settings", "Shot", "Step", "StorageError", "Sweep", "Volume", "analyze", "analyze_files",
     "analyze_frames", "analyze_screening", "calibrate", "connect", "export", "finish", "load_calibration",
-    "load_experiment", "load_instrument", "open_run", "optimize", "record", "run", "scan", "screen", "sweep",
-    "write_response",
+    "load_experiment", "load_instrument", "open_run", "open_volume", "optimize", "reconstruct", "record",
+    "run", "scan", "screen", "sweep", "write_response",
 ]  # fmt: skip
 
 

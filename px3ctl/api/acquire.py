@@ -24,6 +24,7 @@ from px3ctl.procedures.procedure import Job, Procedure
 from px3ctl.procedures.radiograph.steps import Radiograph
 from px3ctl.procedures.scan.steps import Tomography
 from px3ctl.procedures.sequence.custom import Custom, Improvised, described
+from px3ctl.procedures.series.radiographs import RadiographSeries
 
 _MAX_SEED = 2**32 - 1
 
@@ -73,9 +74,12 @@ def run(
 ) -> Run:
     """Optimise, take flats and sample frames, and write run.h5 and run.html.
 
+    With `[series]`, the sample frames are repeated.
+
     Args:
     """
-    return _take(Radiograph, _job(Radiograph, experiment, out, resume, options))
+    job = _job(Radiograph, experiment, out, resume, options)
+    return _take(RadiographSeries if job.experiment.series.count > 1 else Radiograph, job)
 
 
 @_with_shared_help
@@ -83,6 +87,8 @@ def scan(
     experiment: ExperimentLike, out: str | Path, *, resume: bool = False, **options: Unpack[Options]
 ) -> Run:
     """Take a step-and-shoot scan at the optimised settings, and write scan.h5 and scan.html.
+
+    With `search.elements`, each view has several threshold pairs. `reconstruct` makes the volumes.
 
     Args:
     """

@@ -13,22 +13,30 @@ from px3ctl.config.contents import elements_mg_ml
 from px3ctl.config.experiment import Experiment, ExperimentLike, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.planning import plan
 from px3ctl.planning import sweep as sweeping
-from px3ctl.planning.optimizer import find_optimum
-from px3ctl.report import text
+from px3ctl.report import scan_text, text
+from px3ctl.spectral.plan import ScanOptimum
+from px3ctl.spectral.planner import plan_experiment
 from px3ctl.storage.output import check_output, write_csv, write_text
 
 
 @dataclass(frozen=True)
-class Optimum(plan.Optimum):
-    """The best plan, the best of each modality, and the full CNR maps."""
+class Optimum(ScanOptimum):
+    """The best plan, the best of each modality, and the full CNR maps.
+
+    `spectral` is the scan for `search.elements`; `scan` is that, or the scan for `scan.time_budget_s` alone.
+    """
 
     experiment: Experiment = field(kw_only=True, repr=False)
 
     def __str__(self) -> str:
         facts = [*text.optimum_facts(self), *text.element_facts(self.experiment)]
-        return text.as_text(facts, text.plans_table(self))
+        radiograph = text.as_text(facts, text.plans_table(self))
+        if self.scan is None:
+            return radiograph
+        elements = text.element_facts(self.experiment) if self.spectral else []
+        scan = text.as_text([*scan_text.plan_facts(self.scan), *elements], *scan_text.plan_tables(self.scan))
+        return scan if self.spectral else f"{radiograph}\n\n{scan}"
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the maps, ready for JSON."""
@@ -37,8 +45,11 @@ class Optimum(plan.Optimum):
     def _repr_html_(self, page: bool = False) -> str:
         from px3ctl.report.page import render
         from px3ctl.report.planning import optimum_sections
+        from px3ctl.report.scan import plan_sections
 
-        sections = optimum_sections(self, self.experiment)
+        sections = plan_sections(self.scan, self.experiment) if self.scan else []
+        if self.spectral is None:
+            sections += optimum_sections(self, self.experiment)
         return render(f"Plan: {self.experiment.sample.name}", sections, self.warnings, page=page)
 
 
@@ -95,7 +106,7 @@ def optimize(
     )
     if out is not None:
         check_output(Path(out), ["optimize.html"])
-    found = find_optimum(loaded, config, lambda done, total: monitor.report("voltages", done, total))
+    found = plan_experiment(loaded, config, lambda done, total: monitor.report("voltages", done, total))
     optimum = Optimum(**vars(found), experiment=loaded)
     if out is not None:
         write_text(Path(out) / "optimize.html", optimum._repr_html_(page=True))

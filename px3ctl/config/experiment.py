@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
@@ -13,16 +13,13 @@ from px3ctl.config.layers import Layer
 from px3ctl.config.region import Region as Region
 from px3ctl.config.region import check_regions as check_regions
 from px3ctl.config.sample import MATRIX, Sample
-from px3ctl.config.schema import Count, Name, Number, Positive, Section, Whole, as_list, one_of, validate
+from px3ctl.config.scan import MAX_FRAMES as MAX_FRAMES
+from px3ctl.config.scan import FrameCount, Scan, Series
+from px3ctl.config.schema import Count, Name, Positive, Section, Whole, as_list, validate
 from px3ctl.config.search import Kilovolts, Pinned, Search, Thresholds
 from px3ctl.errors import InputError
 from px3ctl.inputs.text import read_text
 from px3ctl.inputs.toml import parse_toml
-
-MAX_FRAMES = 100_000
-
-FrameCount = Annotated[Count, Field(le=MAX_FRAMES)]
-FlatsAt = Literal["start", "end", "both"]
 
 
 class Placement(Section):
@@ -46,18 +43,6 @@ class AnalysisOptions(Section):
     reject_counter_errors: bool = True
     correct_pile_up: bool = True
     decompose: bool = True
-
-
-class Scan(Section):
-    projections: FrameCount = 360
-    start_deg: Number = 0.0
-    range_deg: Number = 360.0
-    flats: Annotated[FlatsAt, one_of(FlatsAt)] = "both"
-    flats_every: Count | None = None
-
-    @property
-    def angles_deg(self) -> list[float]:
-        return [self.start_deg + self.range_deg * step / self.projections for step in range(self.projections)]
 
 
 class CalibrationOptions(Section):
@@ -85,6 +70,7 @@ class Experiment(Section):
     acquisition: Acquisition = Acquisition()
     analysis: AnalysisOptions = AnalysisOptions()
     scan: Scan = Scan()
+    series: Series = Series()
     calibration: CalibrationOptions = CalibrationOptions()
     geometry: Placement = Placement()
     _origin: str = PrivateAttr(default="experiment")
@@ -112,6 +98,10 @@ class Experiment(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.scan.target_sigma_mg_ml and not self.search.elements:
+            raise ValueError("scan.target_sigma_mg_ml: needs search.elements")
+        if self.settings and self.search.threshold_pairs:
+            raise ValueError("search.threshold_pairs: [settings] pins one pair already; keep one of them")
         worst = self.search.worst_case
         for pair in worst.pairs:
             self.sample.check_pair(pair, "search.worst_case.pairs")
@@ -150,6 +140,8 @@ class Experiment(Section):
     def replace(self, **tables: Any) -> Experiment:
         """A checked copy with some keys changed, as in `replace(search={"current_ua": 50})`."""
         data = self.model_dump()
+        if "projections" not in self.scan.model_fields_set:  # so that a new budget may choose it
+            del data["scan"]["projections"]
         for name, keys in tables.items():
             data[name] = {**(data.get(name) or {}), **keys} if isinstance(keys, dict) else keys
         return checked_experiment(data, self._origin, Path())

@@ -20,8 +20,8 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.hal import Instrument
-from px3ctl.planning.optimizer import find_optimum
 from px3ctl.planning.plan import Optimum
+from px3ctl.spectral.planner import plan_experiment
 from px3ctl.storage.layout import Arrays
 from px3ctl.storage.recorder import Recorder
 from px3ctl.storage.runfile import RunFile
@@ -102,7 +102,7 @@ class Procedure(ABC):
         def report(done: int, total: int) -> None:
             job.monitor.report("voltages", done, total)
 
-        return find_optimum(job.experiment, job.config, report)
+        return plan_experiment(job.experiment, job.config, report)
 
     @classmethod
     def as_recorded(cls, job: Job) -> Job:

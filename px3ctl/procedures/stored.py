@@ -26,6 +26,9 @@ def stored_job(run: RunFile, regions: Mapping[str, str] | None) -> tuple[type[Pr
     if regions:
         experiment = experiment.replace(analysis={"regions": dict(regions)})
     module, name = _PROCEDURES[run.procedure]
+    if run.procedure == "run" and experiment.series.count > 1:
+        module = "series.radiographs"
+        name = "RadiographSeries"
     if "max_frames" in run.options:
         name = "Improvised"
     kind: type[Procedure] = getattr(importlib.import_module(f"px3ctl.procedures.{module}"), name)

@@ -8,6 +8,7 @@ from px3ctl.report.calibration import calibration_sections
 from px3ctl.report.images import image_sections
 from px3ctl.report.page import Chapter, render
 from px3ctl.report.planning import optimum_sections
+from px3ctl.report.scan import scan_sections
 from px3ctl.report.screening import ScreeningReport
 from px3ctl.storage.output import write_text
 from px3ctl.storage.runfile import RunFile
@@ -26,6 +27,7 @@ def run_html(run: RunFile, *, page: bool = True) -> str:
     summary, experiment = run.summary, run.experiment
     facts, tables = text.run_facts(run)
     sections = [Chapter("", facts=facts, tables=tables)]
+    sections += scan_sections(run)
     if "analysis" in summary:
         pixel_um = run.instrument.sample_pixel_um if run.instrument else summary.get("pixel_um")
         sections += image_sections(summary["analysis"], run.images, run.arrays(), pixel_um)

@@ -12,7 +12,9 @@ from px3ctl.config.region import Region
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.plan import CLEARLY_BETTER, FilterTrial, Optimum, Plan
 from px3ctl.planning.sweep import Sweep
+from px3ctl.report import scan_text
 from px3ctl.report.table import Table
+from px3ctl.spectral.plan import scan_of
 from px3ctl.storage.output import describe_time
 from px3ctl.storage.runfile import RunFile, plan_from_dict
 
@@ -377,8 +379,12 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
                 *_better(run.optimum),
                 *(_advice(run.optimum) if run.procedure == "run" else ()),
             ]
-        if "projections" in summary:
+        if plan := scan_of(run.optimum) if run.procedure == "scan" else None:
+            facts += scan_text.plan_facts(plan)
+            tables += scan_text.plan_tables(plan)
+        if "projections" in summary and "analysis" in summary:
             facts.append(("Projections", f"{summary['projections']}; the CNR is that of the first"))
+        facts += scan_text.series_facts(run)
         if "frames" in summary:
             facts.append(("Frames", ", ".join(f"{n} {kind}" for kind, n in summary["frames"].items() if n)))
         if "analysis" in summary:

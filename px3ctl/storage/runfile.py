@@ -20,6 +20,7 @@ from px3ctl.config.schema import validate
 from px3ctl.errors import InputError
 from px3ctl.planning.plan import Maps, Optimum, Plan
 from px3ctl.planning.plan import plan_from_dict as plan_from_dict
+from px3ctl.spectral.plan import ScanOptimum
 from px3ctl.storage import layout
 from px3ctl.storage.hdf5 import open_unshared
 
@@ -92,7 +93,7 @@ class RunFile:
             maps = Maps(
                 axes["voltage_kv"], axes["threshold_kev"], self._group("prediction/cnr"), axes["verdict"]
             )
-        return Optimum.from_dict(data, maps)
+        return ScanOptimum.from_dict(data, maps)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -101,7 +102,12 @@ class RunFile:
 
     @property
     def plan(self) -> Plan | None:
-        """The plan carried out; of a screening, the best one measured."""
+        """The plan carried out; of a screening, the best one measured.
+
+        A scan for element maps has none: its several exposures are in `optimum.spectral`.
+        """
+        if self.procedure == "scan" and isinstance(self.optimum, ScanOptimum) and self.optimum.spectral:
+            return None
         data = self.summary.get("best")
         if data:
             return plan_from_dict(data)

@@ -1,0 +1,167 @@
+"""From a view's frames to its line integrals, one image for each map."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.errors import InputError, suggest
+from px3ctl.imaging.counter_errors import Counts, Image
+from px3ctl.planning.model import PhysicalModel
+from px3ctl.procedures.radiograph.expectation import rate_correction
+from px3ctl.procedures.scan.decomposition import Decomposition
+from px3ctl.procedures.scan.flats import Flats, OpenBeam
+from px3ctl.procedures.scan.index import ScanIndex, View
+from px3ctl.spectral.estimator import unbiased_log
+from px3ctl.storage.volume import ATTENUATION, MapKind
+from px3ctl.tomography.geometry import binned, binned_size
+
+_SMOOTH_BELOW_COUNTS = 3000  # with more, a pixel's own noise no longer biases the rate correction
+_MAX_THREADS = 4
+_MG_PER_G = 1000
+
+
+@dataclass(frozen=True)
+class Projection:
+    images: Image
+    """Shape (map, row, column): mg/cm² for an element, else −ln(transmission) or its difference."""
+    variances: Image
+    """Of an element's pixels, averaged over the rows: shape (element, column)."""
+
+
+@dataclass(frozen=True)
+class Exposed:
+    """One threshold pair of a view, as read from the file."""
+
+    frames: list[Counts]
+    beam: OpenBeam
+
+
+def map_kinds(index: ScanIndex, elements: Sequence[str], wanted: Sequence[str] | None) -> list[MapKind]:
+    """The elements, the attenuation and each pair's KES. `wanted` cannot leave out the attenuation."""
+    kinds = [MapKind(element, "mg/mL", f"concentration of {element}") for element in elements]
+    kinds.append(MapKind(ATTENUATION, "1/cm", "attenuation in all bins together"))
+    for number, each in enumerate(index.settings, 1):
+        name = "KES" if len(index.settings) == 1 else f"KES_{number}"
+        bins = f"{each.low_kev:.4g} to {each.high_kev:.4g} keV - attenuation above {each.high_kev:.4g} keV"
+        kinds.append(MapKind(name, "1/cm", f"attenuation from {bins}"))
+    if wanted is None:
+        return kinds
+    names = [kind.name for kind in kinds]
+    chosen = {ATTENUATION}
+    for word in wanted:
+        matches = [
+            name for name in names if word.casefold() in (name.casefold(), name.split("_")[0].casefold())
+        ]
+        if not matches:
+            raise InputError(f"maps: {word!r} is not one of {', '.join(names)}{suggest(word, names)}")
+        chosen.update(matches)
+    return [kind for kind in kinds if kind.name in chosen]
+
+
+class Projector:
+    """Rejects counter errors, divides by the flats, mends defects, bins, and corrects or decomposes.
+
+    Args:
+        index: The scan.
+        config: Its instrument, with the calibration to use.
+        kinds: The maps to make, from `map_kinds`.
+        decomposition: Where elements are among them.
+        binning: The detector's pixels along the side of one.
+        rows: The binned rows to prepare; by default all.
+    """
+
+    def __init__(
+        self,
+        index: ScanIndex,
+        config: InstrumentConfig,
+        kinds: Sequence[MapKind],
+        decomposition: Decomposition | None,
+        *,
+        binning: int = 1,
+        rows: slice | None = None,
+    ) -> None:
+        self._names = [kind.name for kind in kinds]
+        self._binning = binning
+        self.flats = Flats(index, _detector_rows(config.detector.rows, binning, rows))
+        model = PhysicalModel(index.experiment, config, index.settings[0].count_mode)
+        self._corrections = [rate_correction(index.experiment, model, each) for each in index.settings]
+        beams = [self.flats.at(take) for take in index.turns[0].views[0].takes]
+        self._first_level = _level(beams)
+        for settings, beam in zip(index.settings, beams, strict=True):
+            if not beam.mean.mean(axis=(1, 2)).min() > 0:
+                raise InputError(f"{index.run.file}: a bin of the flats at {settings.describe()} is empty")
+        self._elements = decomposition.makeup.elements if decomposition else ()
+        self._estimator = decomposition.estimator(index, beams, binning) if decomposition else None
+
+    def read(self, view: View) -> list[Exposed]:
+        return [Exposed(self.flats.frames(take), self.flats.at(take)) for take in view.takes]
+
+    def project(self, exposures: list[Exposed]) -> Projection:
+        """It may be called from several threads at once."""
+        transmissions = [
+            binned(self.flats.transmission(exposed.frames, exposed.beam), self._binning)
+            for exposed in exposures
+        ]
+        counts = (
+            np.array([_mean(exposed.beam) * len(exposed.frames) for exposed in exposures]) * self._binning**2
+        )
+        images = self._attenuations(transmissions, counts)
+        variances = np.empty((0, transmissions[0].shape[-1]), np.float32)
+        if self._estimator is not None:
+            bins = (image for pair in transmissions for image in pair)
+            logs = np.array([unbiased_log(image, n) for image, n in zip(bins, counts.ravel(), strict=True)])
+            drift = _level([exposed.beam for exposed in exposures]) / self._first_level
+            amounts, variances = self._estimator.amounts(logs, drift)
+            amounts *= _MG_PER_G
+            variances *= _MG_PER_G**2
+            images.update(zip(self._elements, amounts, strict=True))
+        return Projection(np.array([images[name] for name in self._names]), variances)
+
+    def stream(self, views: Iterable[View], threads: int) -> Iterator[Projection]:
+        """In order, with only a few views in memory."""
+        threads = min(threads, _MAX_THREADS)
+        with ThreadPoolExecutor(threads) as pool:
+            waiting: deque[Future[Projection]] = deque()
+            for view in views:
+                waiting.append(pool.submit(self.project, self.read(view)))
+                if len(waiting) > threads:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+
+    def _attenuations(self, transmissions: list[Image], counts: Image) -> dict[str, Image]:
+        """With dead time and pile-up corrected. The decomposition has them in its model instead."""
+        images = {}
+        total = np.zeros(transmissions[0].shape[1:], np.float32)
+        for pair, (correction, seen) in enumerate(zip(self._corrections, transmissions, strict=True)):
+            low_counts, high_counts = counts[pair].tolist()
+            low, high = correction.apply(seen, 3 if low_counts + high_counts < _SMOOTH_BELOW_COUNTS else 1)
+            total += low * low_counts
+            total += high * high_counts
+            name = "KES" if len(transmissions) == 1 else f"KES_{pair + 1}"
+            if name in self._names:
+                images[name] = unbiased_log(high, high_counts) - unbiased_log(low, low_counts)
+        total /= counts.sum()
+        images[ATTENUATION] = -unbiased_log(total, float(counts.sum()))
+        return images
+
+
+def _detector_rows(size: int, binning: int, rows: slice | None) -> slice:
+    bins = binned_size(size, binning)
+    first, stop, _ = (rows or slice(None)).indices(bins)
+    skipped = (size - bins * binning) // 2
+    return slice(skipped + first * binning, skipped + stop * binning)
+
+
+def _mean(beam: OpenBeam) -> Image:
+    return np.asarray(beam.mean[:, ::4].mean(axis=(1, 2)))
+
+
+def _level(beams: list[OpenBeam]) -> float:
+    return float(sum(_mean(beam).sum() for beam in beams))

@@ -1,0 +1,1 @@
+"""Time series: repeating a radiograph or a scan at an interval."""

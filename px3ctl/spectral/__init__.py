@@ -1,0 +1,1 @@
+"""Plans for scans, and the decomposition of their counts into amounts of each element."""
