@@ -2,7 +2,7 @@
 
 import argparse
 
-from benchmarks import console, local, search, wire
+from benchmarks import console, local, reconstruction, search, wire
 from benchmarks.common import print_table
 
 GROUPS = {
@@ -18,6 +18,9 @@ GROUPS = {
     "live-view": console.live_view,
     "watching": console.watching,
     "list": console.listing,
+    "fdk": reconstruction.beside_rtk,
+    "scan-view": reconstruction.view,
+    "volume-memory": reconstruction.memory,
     "length": local.length,
 }
 

@@ -10,6 +10,8 @@ import itk
 import numpy as np
 from itk import RTK
 
+MAGNIFICATION = 2.0  # any will do, with the pixels scaled to match
+
 
 def image(array, spacing_mm):
     """Centred on the origin."""
@@ -26,7 +28,7 @@ def geometry_of(scan):
     for angle_deg in scan["angles_deg"]:
         geometry.AddProjection(
             float(scan["source_mm"]),
-            float(scan["source_mm"] * scan["magnification"]),
+            float(scan["source_mm"]) * MAGNIFICATION,
             -float(angle_deg),
             shift_mm,
             0.0,
@@ -42,7 +44,7 @@ def reconstruct(scan):
     """The volume (z, y, x) in 1/cm, and the seconds that it took."""
     _, rows, columns = scan["projections"].shape
     voxel_mm = float(scan["voxel_mm"])
-    projections = image(scan["projections"], voxel_mm * float(scan["magnification"]))
+    projections = image(scan["projections"], voxel_mm * MAGNIFICATION)
     fdk = RTK.FDKConeBeamReconstructionFilter[type(projections)].New()
     fdk.SetInput(0, image(np.zeros((columns, rows, columns), np.float32), voxel_mm))
     fdk.SetInput(1, projections)

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+import px3ctl
 from support import EXAMPLES, ROOT
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -87,3 +88,18 @@ def test_help_imports_nothing_heavy():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stderr.split()
     assert not {"numpy", "pydantic", "matplotlib", "spekpy", "epics", "h5py"} & set(loaded)
+
+
+def test_element_map(tmp_path, capsys, monkeypatch):
+    shorter = px3ctl.load_experiment(EXAMPLES / "three_agents.toml").replace(
+        search={"voltage_kv": 90}, scan={"time_budget_s": 200, "projections": 48}
+    )
+    monkeypatch.setattr(px3ctl, "load_experiment", lambda _: shorter, raising=False)
+    monkeypatch.setattr("px3ctl.report.volume.volume_html", lambda volume, page: "")
+    instrument = tmp_path / "coarser.toml"
+    instrument.write_text(
+        "[geometry]\nsource_object_mm = 200\n[detector]\nrows = 40\ncolumns = 128\n[simulator]\n"
+    )
+    example("element_map.py", tmp_path / "out", instrument)
+    assert "rich in Gd" in capsys.readouterr().out
+    assert (tmp_path / "out/Ba_mg_ml.tif").exists()
