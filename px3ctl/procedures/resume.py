@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import importlib.metadata
 import json
+import math
 import re
 from collections.abc import Iterator
 from typing import Any
 
 from px3ctl.errors import InputError
+from px3ctl.hal import SampleStage
 from px3ctl.procedures.procedure import Job, Room
 from px3ctl.storage import layout
 from px3ctl.storage.output import to_json
@@ -36,6 +38,32 @@ def open_stored(job: Job, procedure: str) -> RunFile:
         if is_fixed or not _FREE.match(key):
             raise InputError(f"{job.file}: cannot resume: {_describe(key, old, new)}")
     return stored
+
+
+def check_unmoved(job: Job, stage: SampleStage, position: dict[str, float]) -> None:
+    """The frames that a file keeps would not fit those of a sample that has moved by over a pixel since.
+
+    `position` has any of `layout.POSITIONS`; NaN passes.
+    """
+
+    def refusal(motor: str, before: str, now: str) -> InputError:
+        return InputError(
+            f"{job.file}: cannot resume: the {motor} motor was at {before} and is now at {now}; "
+            "move it back with `px3ctl move`"
+        )
+
+    for axis in stage.axes:
+        before_mm = position.get(f"{axis}_mm", math.nan)
+        now_mm = stage.position_mm(axis)
+        if abs(now_mm - before_mm) > job.config.sample_pixel_um / 1000:
+            raise refusal(axis, f"{before_mm:g} mm", f"{now_mm:g} mm")
+    before_deg = position.get("angle_deg", math.nan)
+    if stage.rotation_limits_deg is None or math.isnan(before_deg):
+        return
+    now_deg = stage.angle_deg()
+    turned = math.radians(math.remainder(now_deg - before_deg, 360))
+    if abs(turned) * job.config.detector.columns / 2 > 1:  # pixels, at the edge of the field
+        raise refusal("rotation", f"{before_deg:g}°", f"{now_deg:g}°")
 
 
 def resumption(stored: RunFile, job: Job, room: Room) -> layout.Resumption:

@@ -97,6 +97,6 @@ def _copy_points(old: Slots, new: Slots) -> None:
         if old.get("entry/points/done", index):
             for name in layout.POINT_ITEMS:
                 copy(name, index)
-    for name in ("mask", "fresh_flat"):
+    for name in ("mask", "position", "fresh_flat"):
         for index in range(old.length(f"entry/points/{name}")):
             copy(name, index)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.metadata
+import math
 import platform
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
@@ -62,6 +63,8 @@ POINT_ITEMS = (
     "done",
 )
 """What /entry/points holds of each point."""
+POSITIONS = ("angle_deg", "vertical_mm", "centring_x_mm", "centring_y_mm")
+"""The columns that say how the sample stood."""
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -202,6 +205,9 @@ def _reserve_acquisition(entry: h5py.Group, config: InstrumentConfig, header: He
             reserve(points, name, (n, 2), dtype)
         for name in ("screened", "done"):
             reserve(points, name, (n,), "u1")
+        position = reserve(points, "position", (1, len(POSITIONS)), "<f8")
+        position.attrs["columns"] = ", ".join(POSITIONS)
+        position[...] = math.nan
         reserve(points, "mask", (1, spec.rows, spec.columns), "u1")
         for name in ("flat", "sample"):
             reserve(points, name, (n, *spec.frame_shape), "<f4", "counts")

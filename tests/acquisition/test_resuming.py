@@ -392,3 +392,20 @@ def test_resuming_returns_to_the_steps_positions_and_refuses_a_sample_that_was_m
         [30] * 3,
         [1.5] * 3,
     )
+
+
+def test_a_screening_is_not_resumed_on_a_sample_that_was_moved_or_turned(tmp_path):
+    with px3ctl.connect(BENCH, experiment()) as session:
+        options = {"strategy": "exhaustive", "instrument": session}
+        interrupted(px3ctl.screen, experiment(), tmp_path, at=("sample points", 1), **options)
+        options["resume"] = True
+        interrupted(px3ctl.screen, experiment(), tmp_path, at=("sample points", 2), **options)
+        session.rotate(90)
+        with pytest.raises(px3ctl.InputError, match="rotation motor was at 0° and is now at 90°"):
+            px3ctl.screen(experiment(), tmp_path, **options)
+        session.rotate(0)
+        session.move_axis("centring_x", 0.3)
+        with pytest.raises(px3ctl.InputError, match=r"centring_x motor was at 0 mm and is now at 0\.3"):
+            px3ctl.screen(experiment(), tmp_path, **options)
+        session.move_axis("centring_x", 0)
+        assert px3ctl.screen(experiment(), tmp_path, **options).state == "complete"

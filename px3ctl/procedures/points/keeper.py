@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,7 +17,7 @@ from px3ctl.physics.grid import Floats
 from px3ctl.procedures.points.measured import MeasuredPoint, Point, middle_pixels
 from px3ctl.procedures.points.stored import Done, StoredPoints
 from px3ctl.procedures.procedure import Job
-from px3ctl.storage.layout import POINT_SETTINGS
+from px3ctl.storage.layout import POINT_SETTINGS, POSITIONS
 from px3ctl.storage.recorder import Recorder
 
 FRESH_FLATS = -1
@@ -35,6 +37,7 @@ class PointKeeper(FrameKeeper):
         self._known = known_defects(job.config.detector.frame_shape, job.config)
         self._averager: Averager | None = None
         self._actual: Settings | None = None
+        self._position: dict[str, float] = {}
 
     def read(self, index: int) -> MeasuredPoint:
         return self.stored.read(index, self.points[index])
@@ -53,6 +56,8 @@ class PointKeeper(FrameKeeper):
             self._averager = self._averager or self._new_averager(booking)
             self._averager.add(shot.counts)
             self._actual = shot.settings
+            self._position = {f"{axis}_mm": at_mm for axis, at_mm in shot.positions_mm.items()}
+            self._position["angle_deg"] = shot.angle_deg
 
     def complete(self, booking: Booking) -> None:
         super().complete(booking)
@@ -70,6 +75,7 @@ class PointKeeper(FrameKeeper):
             self._put_flats(booking.number, frames)
         else:
             self._put("sample", booking.number, _stable_mean(frames))
+            self._put("position", 0, [self._position.get(name, math.nan) for name in POSITIONS])
             self.recorder.mark("entry/points/done", booking.number, Done.ALL)
 
     def _new_averager(self, booking: Booking) -> Averager:

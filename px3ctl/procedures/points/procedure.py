@@ -13,11 +13,13 @@ from px3ctl.acquisition.executor import Keeper
 from px3ctl.acquisition.monitor import Progress
 from px3ctl.acquisition.steps import Booking, Step
 from px3ctl.config.settings import Settings
+from px3ctl.hal import Instrument
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.procedures.points.keeper import FRESH_FLATS, PointKeeper
 from px3ctl.procedures.points.measured import Point
 from px3ctl.procedures.points.stored import Done, stored_points
 from px3ctl.procedures.procedure import Cost, Procedure, Room
+from px3ctl.procedures.resume import check_unmoved
 from px3ctl.storage.recorder import Recorder
 
 _FRESH_FLAT_FRAMES = 10
@@ -77,6 +79,10 @@ class PointSeries(Procedure):
             other_time_s=self.passes * config.stage.move_s,
             size=size_in_frames * self.job.frame_bytes,
         )
+
+    def check_instrument(self, instrument: Instrument) -> None:
+        with stored_points(self.stored.file if self.stored else None) as stored:
+            check_unmoved(self.job, instrument.stage, stored.position)
 
     def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Keeper]:
         keeper = PointKeeper(recorder, self.job)

@@ -16,7 +16,7 @@ from px3ctl.config.settings import Settings
 from px3ctl.imaging.defects import Mask
 from px3ctl.imaging.open_beam import DRIFT_WARNING
 from px3ctl.procedures.points.measured import MeasuredPoint, Point
-from px3ctl.storage.layout import POINT_SETTINGS
+from px3ctl.storage.layout import POINT_SETTINGS, POSITIONS
 from px3ctl.storage.slots import Slots
 
 
@@ -42,6 +42,13 @@ class StoredPoints:
         while self.done(count):
             count += 1
         return count
+
+    @property
+    def position(self) -> dict[str, float]:
+        """How the sample stood for its frames so far. Empty or NaN where the file does not tell."""
+        if self._slots is None or not self._slots.length("entry/points/position"):
+            return {}
+        return dict(zip(POSITIONS, self.item("position", 0).tolist(), strict=True))
 
     def done(self, index: int) -> Done:
         if self._slots is None or index >= self._slots.length("entry/points/done"):

@@ -14,10 +14,12 @@ from px3ctl.acquisition.keeper import FrameKeeper
 from px3ctl.acquisition.steps import Booking, Step
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, LimitError
-from px3ctl.hal import Instrument, SampleStage
+from px3ctl.hal import Instrument
 from px3ctl.procedures.procedure import Cost, Procedure, Room
+from px3ctl.procedures.resume import check_unmoved
 from px3ctl.procedures.sequence.booking import Kept, Placed, kept_of, place, with_settings
 from px3ctl.procedures.sequence.durations import durations
+from px3ctl.storage.layout import POSITIONS
 from px3ctl.storage.recorder import Recorder
 
 RESULT_FRAMES = 8
@@ -89,22 +91,20 @@ class Sequence(Procedure):
         except LimitError as error:
             slabs = _SLABS if "rotate" in str(error) and self.job.config.simulator else ""
             raise InputError(f"{self.job.experiment.origin}: {self.name}: {error}{slabs}") from None
-        self._check_unmoved(stage, [axis for axis in stage.axes if not (axis == "vertical" and heights)])
+        position = self._kept_position()
+        if angles:  # the steps themselves return to it
+            position.pop("angle_deg", None)
+        if heights:
+            position.pop("vertical_mm", None)
+        check_unmoved(self.job, stage, position)
 
-    def _check_unmoved(self, stage: SampleStage, axes: list[str]) -> None:
-        """The frames that a file keeps would not fit those of a sample that has been moved since."""
-        if self.stored is None or not self._kept.planned_steps:
-            return
+    def _kept_position(self) -> dict[str, float]:
+        """How the sample stood for its last frame that is kept."""
+        if self.stored is None:
+            return {}
         table = self.stored.table
         rows = np.flatnonzero((table["kind"] == "sample") & (table["slot"] < self._kept.next_slot))
-        for axis in axes if rows.size else ():
-            before_mm = table[f"{axis}_mm"][rows[-1]]
-            now_mm = stage.position_mm(axis)
-            if abs(now_mm - before_mm) > self.job.config.sample_pixel_um / 1000:
-                raise InputError(
-                    f"{self.job.file}: cannot resume: the {axis} motor was at {before_mm:g} mm and is now at "
-                    f"{now_mm:g} mm; move it back with `px3ctl move`"
-                )
+        return {name: float(table[name][rows[-1]]) for name in POSITIONS} if rows.size else {}
 
     def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Keeper]:
         bookings = (self.reported(placed.booking, placed.planned_index) for placed in self._left)
