@@ -5,6 +5,8 @@ import h5py
 import pytest
 
 import px3ctl
+from px3ctl.storage.creation import write_results_file
+from px3ctl.storage.layout import Header
 from support import ROOT, quick, small
 
 
@@ -84,3 +86,10 @@ def test_compare_names_what_differs(cli, folder):
     assert data["results"]["Operator"] == ["day shift", "night shift"]
     assert "What differs" in cli("compare", folder / "a", folder / "screen.h5", folder / "scan.h5")[1]
     assert cli("compare", folder / "a")[0] == 2
+
+
+def test_images_without_an_experiment_do_not_bury_the_differences(cli, folder, tmp_path):
+    imported = tmp_path / "analyze.h5"
+    write_results_file(imported, Header("analyze", None, None), {}, {})
+    data = json.loads(cli("compare", imported, folder / "a", folder / "b/deep", "--json")[1])
+    assert data["differences"] == {"experiment.search.current_ua": [None, 14, 50]}

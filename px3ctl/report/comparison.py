@@ -38,10 +38,17 @@ def compare(runs: Sequence[RunFile], labels: Sequence[str]) -> Comparison:
     described = [dict(_flattened(_description(run))) for run in runs]
     keys = dict.fromkeys(key for description in described for key in description if key not in _SHOWN_ALREADY)
     values = {key: [description.get(key) for description in described] for key in keys}
+    # Imported images may have no experiment or instrument, which must not make every key differ.
+    tables = [{key.split(".")[0] for key in description} for description in described]
+
+    def differs(key: str) -> bool:
+        known = [value for value, has in zip(values[key], tables, strict=True) if key.split(".")[0] in has]
+        return any(value != known[0] for value in known)
+
     return Comparison(
         files=list(labels),
         results={name: [column.get(name) or "–" for column in columns] for name in names},
-        differences={key: row for key, row in values.items() if any(value != row[0] for value in row)},
+        differences={key: row for key, row in values.items() if differs(key)},
     )
 
 
