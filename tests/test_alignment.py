@@ -8,6 +8,7 @@ import px3ctl
 from px3ctl.acquisition.monitor import Monitor
 from px3ctl.imaging.centring import locate
 from px3ctl.procedures.align.center import apply_centring, check_centring
+from px3ctl.procedures.align.glance import briefing
 from px3ctl.procedures.align.preview import take_preview
 from px3ctl.storage.toml import to_toml
 from support import PHANTOM, quick, slab, small
@@ -92,6 +93,12 @@ def test_the_preview_reads_the_true_exposure(flux):
     assert exposure.lowest_transmission == pytest.approx(
         np.nanmean(view.image("transmission")[:, 59:67]), abs=0.03
     )
+
+
+def test_the_question_says_where_the_sample_must_stand():
+    placed = quick(geometry={"source_object_mm": 55})
+    config = placed.placed_on(px3ctl.load_instrument(small()))
+    assert "must stand 55 mm from the source" in briefing("a preview", placed, config, SETTINGS, 1)
 
 
 def test_the_commands(cli, tmp_path):

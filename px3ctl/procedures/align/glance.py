@@ -11,6 +11,7 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.imaging.average import Average, Averager
+from px3ctl.planning.view import view_warnings
 from px3ctl.storage.output import describe_time
 
 _LONGEST_S = 1.0
@@ -74,6 +75,9 @@ def briefing(
     lines = [f"{experiment.sample.name} on {config.name}{label}: {what} at {Settings.describe(settings)}"]
     if filters := experiment.beam.filters:
         lines.append(f"In the beam there must be: {', '.join(layer.label for layer in filters)}")
+    if distance_mm := experiment.geometry.source_object_mm:
+        lines.append(f"The sample must stand {distance_mm:g} mm from the source")
+    lines += [f"Note that {caution}" for caution in view_warnings(experiment, config, settings.focus)]
     if beam_time_s is not None:
         lines.append(f"X-rays on for about {describe_time(beam_time_s)}")
     return "\n".join(lines)
