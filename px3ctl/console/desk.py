@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from px3ctl.acquisition.beam import BEAM_IS_OFF, UNCONFIRMED
 from px3ctl.acquisition.monitor import Monitor, Progress
 from px3ctl.acquisition.session import Session
 from px3ctl.api import acquire
@@ -33,6 +34,7 @@ from px3ctl.procedures.align.glance import briefing
 from px3ctl.procedures.job import Briefing
 from px3ctl.procedures.operate.move import Move
 from px3ctl.report.alignment import centring_facts
+from px3ctl.storage.catalog import Filter, catalog_of
 
 PROCEDURES: dict[str, Callable[..., Run]] = {
     "run": acquire.run,
@@ -56,7 +58,11 @@ class Desk:
         self.latest_file: Path | None = None
         self.axis_offset_px: float | None = None
         """As the latest centring check found it."""
+        self.last_words = ""
+        """For the terminal, once the desk is closed."""
         self._live: Live | None = None
+        self._stops = 0
+        self._checked_on: Session | None = None
         self._centring: Centring | None = None
         self._closing = threading.Event()
         for watch in (self._watch_pages, self._watch_stage):
@@ -65,7 +71,13 @@ class Desk:
 
     def close(self) -> None:
         self._closing.set()
+        session = self.station.session
         self.station.close()
+        is_off = session is not None and not session.beam_is_on
+        self.last_words = BEAM_IS_OFF if is_off else UNCONFIRMED
+        files = [self.latest_file] if self.latest_file else []
+        for entry in catalog_of(files, Filter(state="interrupted")).entries:
+            self.last_words += f" What was taken is kept in {entry.file}; the console can resume it."
 
     def state(self, page: str) -> dict[str, Any]:
         station = self.station
@@ -99,6 +111,9 @@ class Desk:
         """Or change the settings of the view that is running."""
         self.config.check(settings)
         if (live := self._running_live()) is not None:
+            activity = self.station.activity
+            if activity is None or not activity.is_confirmed:  # its question shows other settings
+                raise BusyError("answer the open question first")
             live.change(settings)
             return
         experiment = self.editor.experiment
@@ -119,6 +134,14 @@ class Desk:
         if move.positions_mm:
             self._centring = None
 
+    def stop_stage(self) -> None:
+        """Stop the motors, and drop the moves that are still waiting."""
+        self._stops += 1
+        activity = self.station.activity
+        if activity is not None and activity.kind == "move":
+            activity.end("the motors were stopped")
+        self.station.stop_stage()
+
     def check_centring(self, page: str, settings: Settings) -> None:
         self.config.check(settings)
         experiment = self.editor.experiment
@@ -128,7 +151,9 @@ class Desk:
             text = briefing("a centring check", experiment, session.config, settings, duration_s)
             if not activity.confirm(text + "\nThe sample is moved out, in, and through a whole turn."):
                 raise Cancelled("not confirmed; nothing was emitted")
+            self._forget_other_mounting(session)
             self._centring = None
+            self._checked_on = session
             activity.expect(session, duration_s)
             self.feed.begin(experiment, session.config)
             with session.subscribe(self.feed.add):
@@ -143,7 +168,13 @@ class Desk:
         centring = self._centring
         if centring is None:
             raise InputError("check the centring first")
-        self._move(page, lambda session: apply_centring(session, centring))
+
+        def go(session: Session) -> None:
+            if session is not self._checked_on:
+                raise InputError("the sample may have been moved since the check; check the centring again")
+            apply_centring(session, centring)
+
+        self._move(page, go)
         self._centring = None
 
     def start_procedure(self, page: str, procedure: str, out: str, options: dict[str, Any]) -> None:
@@ -171,6 +202,7 @@ class Desk:
             def confirm(text: str) -> bool:
                 if not activity.confirm(text):
                     return False
+                self._forget_other_mounting(session)
                 self.latest_file = file
                 self.feed.begin(experiment, session.config)
                 if isinstance(text, Briefing):
@@ -193,10 +225,13 @@ class Desk:
         self.station.start(Activity(kind, page, is_recorded=True), experiment, work)
 
     def _move(self, page: str, go: Callable[[Session], None]) -> None:
+        stops = self._stops
+
         def go_while_live(session: Session) -> None:
             try:
-                go(session)
-            except MotionError as error:  # the beam is not at fault, so the view goes on
+                if self._stops == stops:
+                    go(session)
+            except (InputError, MotionError) as error:  # the beam is not at fault, so the view goes on
                 self.station.tell(str(error), is_error=True)
 
         def work(session: Session, activity: Activity) -> None:
@@ -204,9 +239,15 @@ class Desk:
                 go(session)
 
         if (live := self._running_live()) is not None:
-            live.order(go_while_live)
+            live.move(go_while_live)
         else:
             self.station.start(Activity("move", page), self.editor.draft.experiment, work)
+
+    def _forget_other_mounting(self, session: Session) -> None:
+        """The axis lies elsewhere in the image once the sample stands at another distance."""
+        if self._checked_on is not None and self._checked_on.config.geometry != session.config.geometry:
+            self.axis_offset_px = None
+            self._centring = None
 
     def _running_live(self) -> Live | None:
         activity = self.station.activity

@@ -69,11 +69,16 @@ def fields(data: dict[str, Any]) -> list[Field]:
                 found += _layer_fields((name, key), _table(_table(data, name), key))
             elif (name, key) == ("analysis", "regions"):
                 names = [*materials, *(["matrix"] if "matrix" in _table(data, "sample") else [])]
-                names += [given for given in _table(_table(data, name), key) if given not in names]
+                names += [given for given in written_regions(data) if given not in names]
                 found += [Field((name, key, region), str, "found in the image") for region in names]
             else:
                 found.append(Field((name, key), item.annotation, _default(item.default)))
     return sorted(found, key=lambda field: len(field.key) > 1)
+
+
+def written_regions(data: dict[str, Any]) -> list[str]:
+    """The names that have a region in the file, valid or not."""
+    return list(_table(_table(data, "analysis"), "regions"))
 
 
 def field_of(error: InputError, origin: str, known: list[Field]) -> tuple[str, str]:

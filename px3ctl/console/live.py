@@ -40,6 +40,10 @@ class Live:
         """Have something done after the frame in progress, with the beam on."""
         self._orders.put(action)
 
+    def move(self, go: Callable[[Session], None]) -> None:
+        self.order(go)
+        self.order(self._test_new_view)
+
     def change(self, settings: Settings) -> None:
         self.order(lambda session: self._apply(session, settings))
 
@@ -94,6 +98,11 @@ class Live:
         if self._auto_flats and not self._feed.has_flats(session.settings):
             self._take_flats(session)
         else:
+            session.check_overflow()
+
+    def _test_new_view(self, session: Session) -> None:
+        """A move may uncover the open beam, which only flats have shown to fit the counters."""
+        if not self._feed.has_flats(session.settings):
             session.check_overflow()
 
     def _take_flats(self, session: Session) -> None:

@@ -7,8 +7,10 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from px3ctl.api.finish import finish
+from px3ctl.config.experiment import Acquisition
 from px3ctl.config.schema import Name, Number, Section, Whole
 from px3ctl.config.settings import Focus, Settings
+from px3ctl.console import form
 from px3ctl.console.desk import Desk
 from px3ctl.console.feed import MAX_AVERAGE
 from px3ctl.errors import InputError
@@ -88,7 +90,7 @@ class MoveStage(Order):
 
 class StopStage(Order):
     def obey(self, desk: Desk, page: str) -> None:
-        desk.station.stop_stage()
+        desk.stop_stage()
 
 
 class CheckCentring(Order):
@@ -119,12 +121,15 @@ class SetText(Order):
 
 
 class SetRegions(Order):
-    regions: dict[Name, str]
+    regions: dict[Name, str | None]
+    """None keeps a region as the file writes it, which may be the name of a mask."""
 
     def obey(self, desk: Desk, page: str) -> None:
-        values: dict[tuple[str, ...], Any] = {("analysis", "regions"): None}
-        values |= {("analysis", "regions", name): region for name, region in self.regions.items()}
-        desk.editor.set_values(values)
+        written = form.written_regions(desk.editor.draft.data)
+        changed = {name: None for name in written if name not in self.regions} | {
+            name: region for name, region in self.regions.items() if region is not None
+        }
+        desk.editor.set_values({("analysis", "regions", name): region for name, region in changed.items()})
 
 
 class SetMaterial(Order):
@@ -144,12 +149,19 @@ class SetMaterial(Order):
 class Pin(Order):
     settings: Chosen | None
     modality: str | None = None
+    acquisition: Acquisition | None = None
+    """The frames of the plan that was tried. A time budget chose them, and fixed settings ignore it."""
 
     def obey(self, desk: Desk, page: str) -> None:
         values: dict[tuple[str, ...], Any] = {("settings",): None}
         if self.settings is not None:
             pinned = self.settings.model_dump() | {"modality": self.modality}
             values |= {("settings", key): value for key, value in pinned.items()}
+        experiment = desk.editor.draft.experiment
+        if self.acquisition is not None and (
+            experiment is None or experiment.acquisition != self.acquisition
+        ):
+            values |= {("acquisition", key): value for key, value in self.acquisition.model_dump().items()}
         desk.editor.set_values(values)
 
 

@@ -95,11 +95,7 @@ class Queries:
     def cnr(self, query: QueryParams) -> dict[str, Any]:
         """Of two regions, in the latest image."""
         snapshot = self._snapshot()
-        root = self._desk.folder.root
-        with confined_to(root):
-            regions = {
-                side: validate(Region, query.get(side, ""), side, root) for side in ("first", "second")
-            }
+        regions = {side: self._region(query, side) for side in ("first", "second")}
         check_regions(regions, snapshot.total.shape, "regions")
         with snapshot.lock:
             measured = snapshot.cleaned_view.cnr(*regions.values())
@@ -149,6 +145,18 @@ class Queries:
         run = self._desk.open_run(query.get("file", ""))
         page = self._desk.folder.path(str(run.report), ".html")
         return page.read_text("utf-8", errors="replace") if page.is_file() else run_html(run)
+
+    def _region(self, query: QueryParams, side: str) -> Region:
+        """By its text, or by its name in the experiment: a mask's text is too long for an address."""
+        name = query.get(f"{side}_of")
+        if name is None:
+            root = self._desk.folder.root
+            with confined_to(root):
+                return validate(Region, query.get(side, ""), side, root)
+        regions = self._desk.editor.experiment.analysis.regions
+        if name not in regions:
+            raise InputError(f"{side}_of: {name!r} has no region")
+        return regions[name]
 
     def _begin_growing(self, file: Path) -> GrowingScan | GrowingScreening:
         if file.stem == "scan":

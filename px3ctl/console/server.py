@@ -15,6 +15,7 @@ from pathlib import Path
 
 import uvicorn
 
+from px3ctl.acquisition.beam import UNCONFIRMED
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.console.app import build_app
 from px3ctl.console.desk import Desk
@@ -44,18 +45,23 @@ def serve(
     open_browser: bool,
 ) -> None:
     """Serve until Ctrl-C or a termination signal, which is the normal way to end."""
+    desk = None
     with (
         suppress(KeyboardInterrupt, Cancelled),
         termination_raises(),
         running(config, experiment, data, port=port, idle_s=idle_s) as console,
     ):
+        desk = console.desk
         print(console.link, flush=True)
         print("Whoever has this link can switch X-rays on. Ctrl-C ends the console.", file=sys.stderr)
-        print(f"Data folder: {console.desk.folder.root}", file=sys.stderr, flush=True)
+        print(f"Data folder: {desk.folder.root}", file=sys.stderr, flush=True)
         if open_browser:
             threading.Thread(target=webbrowser.open, args=(console.link,), daemon=True).start()
         while console.thread.is_alive():
             time.sleep(0.2)
+    if desk is not None:
+        with suppress(OSError):  # after SIGHUP there is no terminal
+            print(desk.last_words or UNCONFIRMED, file=sys.stderr)
 
 
 @contextmanager

@@ -44,7 +44,7 @@ class Station:
         self.session: Session | None = None
         self.readings: dict[str, dict[str, object]] = {}
         self.notice = Notice()
-        self._mounted: object = None
+        self._experiment: Experiment | None = None
         self._connection = ExitStack()
         self._read = 0.0
         self._starting = threading.Lock()
@@ -168,16 +168,19 @@ class Station:
             self.tell(f"The {activity.kind} failed: {error}.{beam}", is_error=True)
 
     def _connected(self, activity: Activity, experiment: Experiment | None) -> Session:
-        mounted = self._mounted if experiment is None else self._mounting(experiment)
-        if self.session is None or mounted != self._mounted or activity.kind == "connection":
+        experiment = experiment or self._experiment
+        is_mounted = self._mounting(experiment) == self._mounting(self._experiment)
+        if self.session is None or not is_mounted or activity.kind == "connection":
             self._disconnect()
             self.session = self._connection.enter_context(connect(self.config, experiment, ask=self._ask))
-            self._mounted = mounted
+            self._experiment = experiment
             self._read_devices(self.session)
         return self.session
 
-    def _mounting(self, experiment: Experiment) -> object:
+    def _mounting(self, experiment: Experiment | None) -> object:
         """What a connection holds of an experiment."""
+        if experiment is None:
+            return None
         if self.config.simulator is None:
             return experiment.geometry
         sample = experiment.sample.model_dump(exclude={"name", "contrast"})

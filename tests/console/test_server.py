@@ -9,11 +9,13 @@ import threading
 import numpy as np
 import psutil
 import pytest
+import tifffile
 from websockets.exceptions import InvalidStatus
 
 import px3ctl
 from console.client import EXPERIMENT, SETTINGS, Page, call, console_on, emitting, open_socket
 from px3ctl.console.orders import ORDERS
+from support import small
 from wire.rig import eventually
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -79,6 +81,7 @@ def test_nothing_emits_without_the_answer_to_its_own_question(console, page, moc
         page.until(lambda state: state["question"])
         question = page.state["question"]
         assert "50 kV" in question["text"]
+        assert page.post("live", settings=SETTINGS | {"voltage_kv": 90}, auto_flats=True)[0] == 409
         assert page.post("answer", id=earlier, yes=True)[0] == 400
         page.post("answer", id=question["id"], yes=False)
         assert "nothing was emitted" in page.idle()
@@ -263,6 +266,80 @@ def test_the_plan_and_a_tried_pair_agree_with_the_map(page):
     assert page.get("plan")["error"]["field"] == "search.current_ua"
 
 
+def test_a_pair_tried_under_a_time_budget_keeps_its_time_and_cnr_when_it_is_fixed(page):
+    page.post("field", key=["search", "time_budget_s"], text="60")
+    tried = page.get("pair", voltage_kv=50, low_kev=33, high_kev=42, modality="KES")["plan"]
+    frames = {key: tried[key] for key in ("flat_frames", "sample_frames")}
+    page.post("pin", settings={key: tried[key] for key in SETTINGS}, modality="KES", acquisition=frames)
+    fixed = page.get("plan")["best"]
+    assert (fixed["beam_time_s"], fixed["cnr"]) == pytest.approx((60, tried["cnr"]), rel=0.01)
+
+
+def test_a_mask_outlives_the_drawing_of_another_region_and_gives_the_runs_cnr(console, page, data):
+    mask = np.zeros((24, 256), np.uint8)
+    mask[::2, 96:104] = 255
+    tifffile.imwrite(data / "mask.tif", mask)
+    page.post("regions", regions={"barium": "mask.tif", "iodine": "0:9,11:15"})
+    page.post("regions", regions={"barium": None, "iodine": "circle:12,164,4"})
+    assert 'barium = "mask.tif"' in page.get("experiment")["text"]
+    page.confirmed("start", procedure="run", out="a")
+    assert "complete" in page.idle()
+    shown = dict(page.get("cnr", first_of="barium", second="circle:12,164,4")["cnr"])
+    measured = px3ctl.open_run(data / "a/run.h5").measured_cnr
+    assert float(shown["KES"].split()[0]) == pytest.approx(measured, abs=0.001)
+    page.post("regions", regions={})
+    assert page.get("experiment")["regions"] == {}
+
+
+def test_stopping_the_motors_drops_the_moves_that_wait_in_a_live_view(console, page, mocker):
+    page.live()
+    reached, released = held_at(console, mocker, 1)
+    reached.wait(60)
+    page.post("move", angle_deg=10, relative=True)
+    page.post("stop-stage")
+    page.post("move", angle_deg=1, relative=True)
+    released.set()
+    page.until(lambda state: state["readings"]["stage"]["angle_deg"])
+    assert page.state["readings"]["stage"]["angle_deg"] == 1
+
+
+def test_a_live_view_without_flats_is_tested_for_overflow_when_the_sample_leaves(data):
+    with console_on(data, small() | {"detector": {"rows": 8, "columns": 64, "max_count": 30}}) as console:
+        page = Page(console.link)
+        wide = 'matrix = { thickness_mm = 10, material = "Al" }\nname = "tubes"'
+        page.post("text", text=EXPERIMENT.replace('name = "tubes"', wide))
+        page.post("move", into_beam=True)
+        assert eventually(lambda: console.desk.station.activity is None)
+        page.confirmed("live", settings=SETTINGS | {"exposure_s": 0.1}, auto_flats=False)
+        page.until(lambda state: state["frame"])
+        page.post("move", into_beam=False)
+        page.until(lambda state: "overflow" in state["notice"]["text"])
+        assert not emitting(console)
+
+
+def test_a_centring_does_not_outlast_the_samples_distance(console, page):
+    page.confirmed("check-centring", settings=SETTINGS)
+    page.idle()
+    page.post("field", key=["geometry", "source_object_mm"], text="120")
+    page.post("apply-centring")
+    page.until(lambda state: "check the centring again" in state["notice"]["text"])
+    page.idle()
+    page.post("text", text="[")
+    page.post("connect")
+    assert eventually(lambda: console.desk.station.activity is None)
+    assert console.desk.station.session.config.geometry.source_object_mm == 120
+
+
+def test_closing_says_that_the_beam_is_off_and_what_can_be_resumed(console, page, data, mocker):
+    reached, released = held_at(console, mocker, 4)
+    page.confirmed("start", procedure="scan", out="ct")
+    reached.wait(60)
+    page.post("cancel")
+    released.set()
+    console.desk.close()
+    assert console.desk.last_words.startswith(f"X-rays are off. What was taken is kept in {data}/ct/scan.h5")
+
+
 def test_it_reads_and_writes_only_under_its_data_folder(page, data):
     outside = data.parent / "outside"
     px3ctl.run(data / "tubes.toml", outside, instrument={"detector": {"rows": 4}, "simulator": {}})
@@ -298,7 +375,8 @@ def test_bad_bodies_are_refused_plainly(console, page):
 
 def test_the_command_prints_its_link_listens_on_loopback_and_ends_on_a_signal(data, small_file):
     command = [sys.executable, "-m", "px3ctl", "console", "--instrument", small_file, "--no-browser"]
-    with subprocess.Popen(command, cwd=data, stdout=subprocess.PIPE, text=True) as process:
+    pipe = subprocess.PIPE
+    with subprocess.Popen(command, cwd=data, stdout=pipe, stderr=pipe, text=True) as process:
         try:
             link = process.stdout.readline().strip()
             assert re.fullmatch(r"http://127\.0\.0\.1:\d+/\?token=[\w-]{43}", link)
@@ -309,4 +387,5 @@ def test_the_command_prints_its_link_listens_on_loopback_and_ends_on_a_signal(da
         finally:
             process.send_signal(signal.SIGTERM)
         assert process.wait(60) == 0
+        assert process.stderr.read().endswith("X-rays are off.\n")
     assert list(data.iterdir()) == []

@@ -114,7 +114,10 @@ function setUpPlan() {
     showLiveSettings({ ...settings, exposure_s: Math.min(settings.exposure_s, 1) });
     if (await startLive()) $("viewer").scrollIntoView({ behavior: "smooth" });
   };
-  $("tried-pin").onclick = () => order("pin", { settings: triedSettings(), modality: plan.tried.plan.modality });
+  $("tried-pin").onclick = () => {
+    const { modality, flat_frames, sample_frames } = plan.tried.plan;
+    order("pin", { settings: triedSettings(), modality, acquisition: { flat_frames, sample_frames } });
+  };
   $("unpin").onclick = () => order("pin", { settings: null });
   new ResizeObserver(drawPlan).observe($("map"));
 }

@@ -42,19 +42,20 @@ function zoomBy(factor, x = $("image").clientWidth / 2, y = $("image").clientHei
 }
 
 function drawRegion(context, name, text, toX, toY, scale) {
-  const numbers = text.match(/\d+(\.\d+)?/g)?.map(Number) ?? [];
   let corner;
   context.beginPath();
-  if (/^\d+:\d+,\d+:\d+$/.test(text)) {
-    const [top, bottom, left, right] = numbers;
-    context.rect(toX(left), toY(top), (right - left) * scale, (bottom - top) * scale);
-    corner = [toX(right), toY(top)];
-  } else if (/^circle:[^+]+$/.test(text)) {
-    const [row, column, radius] = numbers;
-    context.arc(toX(column + 0.5), toY(row + 0.5), radius * scale, 0, 2 * Math.PI);
-    corner = [toX(column + 0.5 + radius), toY(row - radius)];
-  } else {
-    return;
+  for (const part of text.split("+")) {
+    const numbers = part.match(/\d+(\.\d+)?/g).map(Number);
+    if (part.startsWith("circle:")) {
+      const [row, column, radius] = numbers;
+      context.moveTo(toX(column + 0.5 + radius), toY(row + 0.5));
+      context.arc(toX(column + 0.5), toY(row + 0.5), radius * scale, 0, 2 * Math.PI);
+      corner ??= [toX(column + 0.5 + radius), toY(row - radius)];
+    } else {
+      const [top, bottom, left, right] = numbers;
+      context.rect(toX(left), toY(top), (right - left) * scale, (bottom - top) * scale);
+      corner ??= [toX(right), toY(top)];
+    }
   }
   Object.assign(context, { strokeStyle: "#ffd400", lineWidth: 1.5, fillStyle: "#ffd400" });
   context.stroke();
@@ -188,11 +189,19 @@ async function followCnr() {
   }
 }
 
+function isFromFile(name) {
+  return viewer.regions[name] === editor.state?.regions?.[name];
+}
+
+function regionKey(side, name) {
+  return isFromFile(name) ? { [`${side}_of`]: name } : { [side]: viewer.regions[name] };
+}
+
 async function describeCnr(pair, first, second) {
   if (!first || !second) return `For a CNR, draw a region for each of ${pair.join(" and ")}.`;
   if (!viewer.frame) return "The regions are from the experiment.";
   try {
-    const { frames, cnr } = await query("cnr", { first, second });
+    const { frames, cnr } = await query("cnr", { ...regionKey("first", pair[0]), ...regionKey("second", pair[1]) });
     if (!cnr.length) return "A CNR needs flats.";
     const values = cnr.map(([modality, value]) => `${modality} ${value}`).join(" · ");
     return `CNR of ${pair.join(" against ")} in ${frames} frame${frames > 1 ? "s" : ""}: ${values}`;
@@ -243,7 +252,8 @@ function endDrag() {
   if (missing) {
     $("region-name").value = missing; // the experiment takes regions only for the whole pair
   } else {
-    order("regions", { regions: viewer.regions });
+    const regions = Object.entries(viewer.regions).map(([name, text]) => [name, isFromFile(name) ? null : text]);
+    order("regions", { regions: Object.fromEntries(regions) });
   }
 }
 

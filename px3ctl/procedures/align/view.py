@@ -122,7 +122,7 @@ class View:
         return float((behind[lit] / open_beam[lit]).min()) if lit.any() else math.nan
 
     def cnr(self, first: Region, second: Region) -> dict[str, Measured]:
-        """By modality. Empty without flats."""
+        """By modality, of the counts as detected, like a plan's and a run's. Empty without flats."""
         if self.flat is None:
             return {}
         x = self._pixels(self.flat, first)
@@ -131,9 +131,9 @@ class View:
 
     def _pixels(self, flat: Image, region: Region) -> Pixels:
         usable = self.mask[region.index] == 0
-        return Pixels(
-            count_channels(flat[:, *region.index][:, usable], self.corrected[:, *region.index][:, usable])
-        )
+        open_beam = flat[:, *region.index][:, usable]
+        behind = self.sample[:, *region.index][:, usable]
+        return Pixels(count_channels(open_beam, behind))
 
     @cached_property
     def _blank(self) -> Image:
