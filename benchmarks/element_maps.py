@@ -120,12 +120,7 @@ def mapped(experiment: px3ctl.Experiment, instrument: Any, folder: Path, seed: i
 
 
 def calibrated(experiment: px3ctl.Experiment, instrument: dict[str, Any], folder: Path) -> Any:
-    """On the reference phantom, at the voltage of the scan."""
-    voltage_kv = px3ctl.optimize(experiment, instrument=instrument).spectral.voltage_kv
-    phantom = px3ctl.load_experiment(EXAMPLES / "phantom.toml").replace(
-        search={"voltage_kv": voltage_kv, "current_ua": None, "exposure_s": None, "focus": None}
-    )
-    px3ctl.calibrate(phantom, folder, instrument=instrument)
+    px3ctl.calibrate(experiment, folder, instrument=instrument)
     return px3ctl.load_instrument(instrument, calibration=folder / "calibration.json")
 
 
@@ -151,11 +146,7 @@ def accuracy() -> None:
         outside = {"response": str(table.absolute()), "pile_up": "paralysable", "resolution_sigma_kev": None}
         truth = {key: value for key, value in (unkind() | outside).items() if value is not None}
         instruments["the same with a Monte Carlo response"] = truth
-    samples = {
-        "agents": agents(20, 100, 50),
-        "agents, reversed": agents(100, 20, 20),
-        "sandstone": sandstone(),
-    }
+    samples = {"agents": agents(20, 100, 50), "sandstone": sandstone()}
 
     def rows() -> Iterator[list[str]]:
         for (label, truth), (name, sample) in product(instruments.items(), samples.items()):

@@ -84,6 +84,17 @@ def test_flats_follow_a_drifting_beam(tmp_path):
     assert air == pytest.approx(np.ones(12), abs=0.003)
 
 
+def test_a_dead_column_does_not_vouch_for_an_error_beside_it(tmp_path):
+    index = ScanIndex(
+        px3ctl.scan(two_pairs(), tmp_path, instrument=maps.coarse(8, 64, dead_columns=[0, 4, 5]))
+    )
+    flats = Flats(index)
+    take = index.turns[0].views[0].takes[0]
+    frame = flats.frames(take)[0]
+    frame[:, [2, 4, 6], [1, 3, 6]] //= 5
+    assert flats.transmission([frame], flats.at(take))[..., :7].min() > 0.9
+
+
 def test_gaps_are_filled_from_their_own_row():
     nan = np.nan
     image = np.array([[[nan, 2, nan, nan, 5, nan], [nan] * 6, [4, 4, 4, 4, 4, 7]]], np.float32)

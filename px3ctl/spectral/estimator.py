@@ -26,14 +26,30 @@ _MAX_STEPS = 12
 _CLOSE = 0.01  # in the logarithm; the linear step takes care of the rest
 
 
+def window_mean(images: Pixels, window: tuple[int, int]) -> Pixels:
+    """Over odd numbers of rows and columns, in the last two axes."""
+    if window == (1, 1):
+        return images
+    if window != (3, 3):
+        return np.asarray(uniform_filter(images, window, mode="nearest", axes=(-2, -1)))
+    # The usual window, for which shifted sums are four times as fast.
+    padded = np.pad(images, [(0, 0)] * (images.ndim - 2) + [(1, 1), (1, 1)], mode="edge")
+    down = padded[..., :-2, :] + padded[..., 2:, :]
+    down += padded[..., 1:-1, :]
+    mean = down[..., :-2] + down[..., 2:]
+    mean += down[..., 1:-1]
+    mean /= 9
+    return mean
+
+
 def unbiased_log(transmission: Pixels, open_counts: float) -> Pixels:
     """ln(transmission) of one image, without the bias of few counts, and finite where there are none."""
-    darkest = float(np.percentile(transmission[::5, ::5], 5)) * open_counts
+    stride = max(math.isqrt(transmission.size // 4000), 1)
+    darkest = float(np.percentile(transmission[::stride, ::stride], 5)) * open_counts
     width = min(math.ceil(math.sqrt(_LOG_COUNTS / max(darkest, 1e-3))) | 1, _WIDEST_WINDOW)
     window = min(width, len(transmission) - 1 | 1), width
     counts = np.float32(open_counts * math.prod(window))
-    local = uniform_filter(transmission, window, mode="reflect") if width > 1 else transmission
-    local = np.maximum(local, 0.5 / counts)
+    local = np.maximum(window_mean(transmission, window), 0.5 / counts)
     logs: Pixels = np.log(local)
     logs += (transmission + 0.5 / counts) / local
     logs -= 1

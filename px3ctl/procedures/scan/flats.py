@@ -9,11 +9,13 @@ from functools import lru_cache
 import numpy as np
 
 from px3ctl.imaging.average import Average, average
-from px3ctl.imaging.counter_errors import Counts, Image
+from px3ctl.imaging.counter_errors import Counts, Image, Indices
 from px3ctl.imaging.defects import DEFECTIVE, Flag, Mask, find_defects, flag, known_defects
 from px3ctl.imaging.overflow import would_wrap
 from px3ctl.procedures.radiograph.analysis import overflow_test
 from px3ctl.procedures.scan.index import ScanIndex, Take
+
+_STAND_IN_DISTANCES = range(3, 9)
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Flats:
             for take in dict.fromkeys([takes[-1], takes[0]]):
                 self.mask |= find_defects(self._averaged(take))
         self._defects = np.flatnonzero(np.broadcast_to(self.mask & DEFECTIVE, (2, *self.mask.shape)))
+        self._stand_ins = _stand_ins(self._defects, self.mask.shape[1])
 
     def frames(self, take: Take) -> list[Counts]:
         return [np.ascontiguousarray(frame[:, self._rows]) for frame in self._index.frames(take)]
@@ -72,11 +75,20 @@ class Flats:
 
     def transmission(self, frames: Iterable[Counts], beam: OpenBeam) -> Image:
         """The same over the open beam. Gaps are filled after the division has removed the gains."""
-        mean = average(frames, beam.is_screened, beam.mean).mean
+        mean = average((self._disguised(frame, beam) for frame in frames), beam.is_screened, beam.mean).mean
         # Dividing by a noisy flat overestimates, by its variance over its square.
         mean /= beam.mean + np.float32(1 / beam.frames)
         mean.put(self._defects, np.nan)
         return filled(mean)
+
+    def _disguised(self, frame: Counts, beam: OpenBeam) -> Counts:
+        """With plausible counts at the defects. A dead column would vouch for low errors beside it."""
+        gains = beam.mean.take(self._defects) / np.maximum(beam.mean.take(self._stand_ins), 1e-3)
+        disguised = frame.copy()
+        disguised.put(
+            self._defects, np.minimum(frame.take(self._stand_ins) * gains, np.iinfo(frame.dtype).max)
+        )
+        return disguised
 
     def _average(self, take: Take) -> Average:
         frames = (np.ascontiguousarray(frame[:, self._rows]) for frame in self._index.frames(take))
@@ -87,6 +99,17 @@ class Flats:
         mean = flat.mean.copy()
         mean.put(self._defects, np.nan)
         return OpenBeam(filled(mean), flat.frames, flat.screened)
+
+
+def _stand_ins(defects: Indices, columns: int) -> Indices:
+    """For each defect, a sound pixel of its row that is near it but no neighbour's neighbour; else itself."""
+    found = defects.copy()
+    for distance in _STAND_IN_DISTANCES:
+        for step in (distance, -distance):
+            column = defects % columns + step
+            fits = (found == defects) & (column >= 0) & (column < columns) & ~np.isin(defects + step, defects)
+            found[fits] += step
+    return found
 
 
 def filled(images: Image) -> Image:

@@ -17,7 +17,7 @@ from px3ctl.procedures.radiograph.expectation import rate_correction
 from px3ctl.procedures.scan.decomposition import Decomposition
 from px3ctl.procedures.scan.flats import Flats, OpenBeam
 from px3ctl.procedures.scan.index import ScanIndex, View
-from px3ctl.spectral.estimator import unbiased_log
+from px3ctl.spectral.estimator import unbiased_log, window_mean
 from px3ctl.storage.volume import ATTENUATION, MapKind
 from px3ctl.tomography.geometry import binned, binned_size
 
@@ -141,7 +141,8 @@ class Projector:
         total = np.zeros(transmissions[0].shape[1:], np.float32)
         for pair, (correction, seen) in enumerate(zip(self._corrections, transmissions, strict=True)):
             low_counts, high_counts = counts[pair].tolist()
-            low, high = correction.apply(seen, 3 if low_counts + high_counts < _SMOOTH_BELOW_COUNTS else 1)
+            width = 3 if low_counts + high_counts < _SMOOTH_BELOW_COUNTS else 1
+            low, high = seen * correction.gain(window_mean(seen, (width, width)))
             total += low * low_counts
             total += high * high_counts
             name = "KES" if len(transmissions) == 1 else f"KES_{pair + 1}"
