@@ -104,6 +104,14 @@ def test_at_the_count_rate_limit_the_images_are_corrected_and_the_regions_are_on
         assert abs(means[2] - means[1]) > 0.005
 
 
+def test_bins_that_pile_up_fills_are_left_as_counted_and_still_get_regions():
+    pinned = {"voltage_kv": 40, "current_ua": 250, "exposure_s": 1, "low_kev": 38, "high_kev": 39}
+    experiment = pair(slab(CeO2=0.3, H2O=1), slab(BaO=0.3, H2O=1)).replace(settings=pinned)
+    result = analyzed(experiment.replace(acquisition=FEW_FLATS), small(rows=200))
+    assert "piled-up pulses" in result.left_out["the correction of dead time and pile-up"]
+    assert_regions_are_right(result.regions, experiment, small(rows=200))
+
+
 def test_barium_at_its_own_plan_measures_what_was_predicted(tmp_path, no_report):
     experiment = pair(slab(Ba=0.05, H2O=1), WATER, voltage_kv=50, modalities="KES")
     run = px3ctl.run(experiment.replace(acquisition=FEW_FLATS), tmp_path, instrument=small(rows=200))

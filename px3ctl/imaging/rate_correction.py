@@ -21,7 +21,8 @@ _PATHS = 300
 _LONGEST = 1.5  # times the described thickness
 _SQUARINGS = 5  # up to the transmission's 32nd power, as soft photons die out that much faster
 _TILT_TERMS = 3
-_SMOOTHING_PX = 3
+_SMOOTHING_PX = 3, 15  # the least and the most
+_ENOUGH_COUNTS = 2000  # within that, in the open beam's emptier bin
 _SCATTER = 2e-3  # of the transmissions fitted to, so that the result does not amplify noise
 
 
@@ -93,7 +94,9 @@ class RateCorrection:
         """The gain of mean counts (bin, row, column), read from the usable pixels around each."""
         with np.errstate(all="ignore"):
             transmission = np.where(flat > 0, sample / flat, np.float32(np.nan))
-        smooth = local_mean(np.where(usable, transmission, np.float32(np.nan)), _SMOOTHING_PX)
+        level = max(float(np.median(np.nan_to_num(flat[:, ::4, ::4]), axis=(1, 2)).min()), 1e-3)
+        size = int(np.clip(np.ceil(np.sqrt(_ENOUGH_COUNTS / level)), *_SMOOTHING_PX)) | 1
+        smooth = local_mean(np.where(usable, transmission, np.float32(np.nan)), size)
         return np.nan_to_num(self.gain(np.where(np.isfinite(smooth), smooth, transmission)), nan=1.0)
 
     def counts(self, flat: Image, sample: Image, gain: Image) -> tuple[Image, Image]:

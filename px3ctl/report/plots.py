@@ -25,6 +25,7 @@ from px3ctl.physics.grid import ENERGY_KEV
 
 WIDTH = 11.0
 BIN_COLOURS = "#56b4e9", "#e69f00"
+_LEGEND_HEIGHT = 0.7  # inches
 _CHARACTERS_ACROSS = 150  # of a legend as wide as a figure
 _REGION_COLOURS = "#ffd400", "#35d0ff", "#7dff6b", "#ff8ad8", "#ff9d3b", "#b9a5ff"
 _MARKS = {"predicted": ("+", "#d7191c", 13), "measured": ("o", "black", 10), "direct": (".", "white", 4)}
@@ -129,6 +130,8 @@ def image_figure(
     across = min(len(images), 2)
     height = float(np.clip(9 / across * rows / columns, 1.5, 4.5)) + 0.9
     figure, all_axes = panels(len(images), across, height)
+    if regions:
+        figure.set_figheight(figure.get_figheight() + _LEGEND_HEIGHT)
     for axes, (title, image) in zip(all_axes, images.items(), strict=True):
         draw_image(axes, title, image, regions, pixel_um)
     if regions:

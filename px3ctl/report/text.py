@@ -76,11 +76,12 @@ def _better(optimum: Optimum) -> Facts:
     rival = optimum.better
     if rival is None:
         return []
-    gain = rival.cnr / optimum.best.cnr - 1
+    ratio = rival.cnr / optimum.best.cnr
+    gain = f"{ratio - 1:.0%} more CNR" if ratio < 2 else f"{ratio:.3g} times the CNR"
     return [
         (
             "Better",
-            f"{rival.modality} at {point(rival)} would give {gain:.0%} more CNR; see search.modalities",
+            f"{rival.modality} at {point(rival)} would give {gain}; see search.modalities",
         )
     ]
 

@@ -30,7 +30,7 @@ def with_bases(
     scope: Scope, sample: Sample, beam: Basis, lit: Energies, edges: list[KEdge], high_kev: float
 ) -> Scope:
     """The scope with its bases. `beam` has all but their materials, and `edges` are the contrast pair's."""
-    left_out = {}
+    left_out = dict(scope.left_out)
     basis = None
     if sample.matrix is None:
         try:

@@ -22,7 +22,8 @@ from px3ctl.planning.view import View
 from px3ctl.procedures.radiograph.bases import with_bases
 
 NO_SETTINGS = "the settings and the instrument are not known"
-UNMODELLED = {"the correction of dead time and pile-up": NO_SETTINGS, "the decomposition": NO_SETTINGS}
+_CORRECTION = "the correction of dead time and pile-up"
+UNMODELLED = {_CORRECTION: NO_SETTINGS, "the decomposition": NO_SETTINGS}
 
 
 def scope_of(experiment: Experiment, config: InstrumentConfig, settings: Settings | None) -> Scope:
@@ -55,18 +56,22 @@ def scope_of(experiment: Experiment, config: InstrumentConfig, settings: Setting
     )
     surroundings = -beam.logs_behind(np.array([container, container + described.matrix])).mean(axis=1)
     water = -beam.logs_behind(solid_absorbance("water", 1)[None, lit])[0]
+    correction, left_out = _correction(experiment, model, settings)
     scope = replace(
         scope,
-        expected_absorbance=_expected_absorbance(experiment, model, settings),
+        expected_absorbance=_expected_absorbance(
+            experiment, model, settings, corrected=correction is not None
+        ),
         described=described,
-        correction=rate_correction(experiment, model, settings) if options.correct_pile_up else None,
+        correction=correction,
+        left_out=left_out,
         surroundings_absorbance=tuple(surroundings.tolist()),
         matter_hardening=float((water[0] - water[1]) / water.mean()) if water.mean() > 0 else 0.0,
         pixel_angle=config.detector.pixel_um / 1000 / config.geometry.source_detector_mm,
         pixel_um=config.sample_pixel_um,
     )
     if not options.decompose:
-        return replace(scope, left_out={"the decomposition": "analysis.decompose is false"})
+        return replace(scope, left_out=left_out | {"the decomposition": "analysis.decompose is false"})
     edges = sample.k_edges(config.detector.min_threshold_kev, config.source.max_voltage_kv)
     return with_bases(scope, sample, beam, lit, edges, settings.high_kev)
 
@@ -81,6 +86,20 @@ def rate_correction(experiment: Experiment, model: PhysicalModel, settings: Sett
     return RateCorrection.fit(model.counter(settings, lit), photons, features, surroundings)
 
 
+def _correction(
+    experiment: Experiment, model: PhysicalModel, settings: Settings
+) -> tuple[RateCorrection | None, dict[str, str]]:
+    """The correction, or else why it is left out."""
+    if not experiment.analysis.correct_pile_up:
+        return None, {_CORRECTION: "analysis.correct_pile_up is false"}
+    correction = rate_correction(experiment, model, settings)
+    if correction.open_gain.min() < 0.5:
+        return None, {
+            _CORRECTION: "most counts of a bin are piled-up pulses; use a filter or a lower current"
+        }
+    return correction, {}
+
+
 def _open_beam(model: PhysicalModel, settings: Settings) -> tuple[Floats, NDArray[np.bool_]]:
     """Photons per second, and the energies of the grid that they are given on."""
     photons = model.photons(settings.voltage_kv) * settings.current_ua
@@ -88,9 +107,11 @@ def _open_beam(model: PhysicalModel, settings: Settings) -> tuple[Floats, NDArra
     return photons[lit], lit
 
 
-def _expected_absorbance(experiment: Experiment, model: PhysicalModel, settings: Settings) -> Floats:
+def _expected_absorbance(
+    experiment: Experiment, model: PhysicalModel, settings: Settings, *, corrected: bool
+) -> Floats:
     paths = list(experiment.sample.paths.values())
-    if experiment.analysis.correct_pile_up:
+    if corrected:
         pairs = Pairs.listed([settings.low_kev], [settings.high_kev])
         counts = model.low_rate_bins(settings.voltage_kv, pairs, model.transmissions(paths))[..., 0]
     else:
