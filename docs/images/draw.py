@@ -41,7 +41,8 @@ if __name__ == "__main__":
         for name in ("KES", "ABS")
     }
     with style():
-        image_figure(images, analysis["regions"]).savefig(Path(__file__).with_name("phantom.png"))
+        figure = image_figure(images, analysis["regions"], analysis["pixel_um"])
+        figure.savefig(Path(__file__).with_name("phantom.png"))
         figure = ScreeningReport(screening, screening.experiment).cnr_figure(0, 50)
         figure.suptitle("Barium against iodine, simulated")
         figure.savefig(Path(__file__).with_name("screening.png"))
