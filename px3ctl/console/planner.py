@@ -14,6 +14,7 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.physics.grid import ENERGY_KEV, MAX_KEV, Floats
 from px3ctl.planning.model import PhysicalModel
+from px3ctl.planning.optimizer import find_optimum
 from px3ctl.planning.plan import Plan
 from px3ctl.report import text
 
@@ -56,7 +57,8 @@ class Planner:
     ) -> dict[str, Any]:
         """The plan for one pair of thresholds, with the current and exposure that the search gives it."""
         search = {"voltage_kv": [voltage_kv], "threshold_kev": list(thresholds_kev), "modalities": [modality]}
-        plan = optimize(experiment.replace(search=search, settings=None), instrument=self._config).best
+        # The radiograph alone: one pair cannot serve a scan for several elements.
+        plan = find_optimum(experiment.replace(search=search, settings=None), self._config, advise=False).best
         return {"plan": asdict(plan), "text": plan.describe(), "spectra": self._spectra(experiment, plan)}
 
     def _spectra(self, experiment: Experiment, settings: Settings) -> dict[str, Any]:

@@ -260,7 +260,10 @@ def test_editing_keeps_comments_and_saving_replaces_nothing_unasked(page, data):
 def test_the_plan_and_a_tried_pair_agree_with_the_map(page):
     plan = page.get("plan")
     assert (plan["best"]["low_kev"], plan["best"]["high_kev"]) == (33, 38)
+    page.post("field", key=["scan", "time_budget_s"], text="100")
+    page.post("field", key=["search", "elements"], text="I, Ba")  # which no single pair tells apart
     tried = page.get("pair", voltage_kv=50, low_kev=33, high_kev=42, modality="KES")
+    page.post("field", key=["search", "elements"], text="")
     assert tried["plan"]["cnr"] == pytest.approx(plan["map"]["cnr"][1][3], abs=1e-3)
     page.post("field", key=["search", "current_ua"], text="5000")
     assert page.get("plan")["error"]["field"] == "search.current_ua"
