@@ -93,3 +93,14 @@ def test_images_without_an_experiment_do_not_bury_the_differences(cli, folder, t
     write_results_file(imported, Header("analyze", None, None), {}, {})
     data = json.loads(cli("compare", imported, folder / "a", folder / "b/deep", "--json")[1])
     assert data["differences"] == {"experiment.search.current_ua": [None, 14, 50]}
+
+
+def test_a_timed_scan_is_listed_and_compared_with_the_exposure_that_it_took(cli, folder, tmp_path, no_report):
+    timed = quick(scan={"projections": 4, "time_budget_s": 60}, search={"exposure_s": None})
+    table = px3ctl.scan(timed, tmp_path, instrument=small(rows=8)).table
+    exposure_s = table["exposure_s"][table["kind"] == "sample"][0]
+    (part,) = json.loads(cli("list", tmp_path, "--json")[1])["runs"][0]["plan"]["exposures"]
+    assert part["exposure_s"] / part["frames"] == pytest.approx(exposure_s, abs=0.001)
+    frames = json.loads(cli("compare", tmp_path, folder / "a", "--json")[1])["results"]["Frames"]
+    assert frames[0].endswith(f"of {exposure_s:g} s")
+    assert exposure_s != 1

@@ -9,6 +9,7 @@ from typing import Any
 
 from px3ctl.report.table import Table
 from px3ctl.report.text import number
+from px3ctl.spectral.plan import ScanPlan, scan_of
 from px3ctl.storage.output import describe_time, to_json
 from px3ctl.storage.runfile import RunFile
 
@@ -64,7 +65,9 @@ def _results(run: RunFile) -> dict[str, str]:
     if experiment is not None:
         cells |= {"Operator": experiment.operator, "Tags": ", ".join(experiment.tags)}
         cells["Notes"] = _short(experiment.notes) if experiment.notes else ""
-    if plan is not None:
+    if run.procedure == "scan" and (scan := scan_of(run.optimum)) is not None:
+        cells |= _scan_cells(scan)
+    elif plan is not None:
         cells["Modality"] = plan.modality
         cells["Source"] = f"{plan.voltage_kv} kV, {plan.current_ua} µA, {plan.focus} focus"
         cells["Thresholds"] = f"{plan.low_kev:g} and {plan.high_kev:g} keV, {plan.count_mode}"
@@ -81,6 +84,16 @@ def _results(run: RunFile) -> dict[str, str]:
         cells["Beam time"] = describe_time(summary["beam_time_s"])
     cells["Warnings"] = str(len(summary["warnings"])) if summary.get("warnings") else ""
     return cells
+
+
+def _scan_cells(scan: ScanPlan) -> dict[str, str]:
+    pairs = ", ".join(f"{part.low_kev:g} and {part.high_kev:g} keV" for part in scan.exposures)
+    frames = ", ".join(f"{part.frames} of {part.frame_s:g} s" for part in scan.exposures)
+    return {
+        "Source": f"{scan.voltage_kv} kV, {scan.current_ua} µA, {scan.focus} focus",
+        "Thresholds": f"{pairs}, {scan.count_mode}",
+        "Frames": f"{scan.flat_frames} flat, and in each of {scan.projections} views {frames}",
+    }
 
 
 def _measured(value: float | None, uncertainty: float | None) -> str:

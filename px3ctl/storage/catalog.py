@@ -115,24 +115,32 @@ def _read_entry(path: Path) -> Entry | None:
         experiment = json.loads(_text(file, "px3ctl/experiment")) or {}
         has_results = state == "complete" and "entry/results/summary" in file
         summary = json.loads(_text(file, "results/summary")) if has_results else {}
-        plan = summary.get("best") or summary.get("plan")
-        if plan is None:
-            plan = (json.loads(_text(file, "px3ctl/optimum")) or {}).get("best")
+        procedure = _text(file, "px3ctl/procedure")
         simulated = summary["simulated"] if "simulated" in summary else file["entry/px3ctl/simulated"][()]
         return Entry(
             file=path,
             started=_text(file, "start_time"),
-            procedure=_text(file, "px3ctl/procedure"),
+            procedure=procedure,
             state="acquired" if state == "complete" and not has_results else state,
             sample=experiment["sample"]["name"] if experiment else _text(file, "title"),
             operator=experiment.get("operator", ""),
             notes=experiment.get("notes", ""),
             tags=tuple(experiment.get("tags", ())),
             simulated=bool(simulated),
-            plan=plan,
+            plan=_plan(file, summary, procedure),
             measured_cnr=summary["best"]["cnr"] if "best" in summary else summary.get("measured_cnr"),
             beam_time_s=summary.get("beam_time_s"),
         )
+
+
+def _plan(file: h5py.File, summary: dict[str, Any], procedure: str) -> dict[str, Any] | None:
+    """A scan that was planned for a time or for elements does not follow the radiograph's plan."""
+    own = ("spectral", "scan") if procedure == "scan" else ()
+    for key in (*own, "best", "plan"):
+        if summary.get(key):
+            return dict(summary[key])
+    optimum = json.loads(_text(file, "px3ctl/optimum")) or {}
+    return next((optimum[key] for key in (*own, "best") if optimum.get(key)), None)
 
 
 def _text(file: h5py.File, name: str) -> str:
