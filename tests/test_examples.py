@@ -59,7 +59,7 @@ def test_a_third_party_driver_passes_the_contract_and_is_found(tmp_path):
         "no:hypothesispytest",
         EXAMPLES / "shuttle_driver",
     ]
-    assert "3 passed" in subprocess.run(command, env=env, capture_output=True, text=True).stdout
+    assert "4 passed" in subprocess.run(command, env=env, capture_output=True, text=True).stdout
     find = "from px3ctl.hal.plugins import load_plugin; print(load_plugin('stages', 'shuttle', '').__name__)"
     assert subprocess.check_output([sys.executable, "-c", find], env=env, text=True) == "Shuttle\n"
 

@@ -83,7 +83,10 @@ def _pictures(run: RunFile) -> dict[str, _Picture]:
         terms = " ".join(f"{weight:+.4g} * {channel}" for channel, weight in weights.items() if weight)
         quantity = quantities.get(name) or f"{MODALITIES[name].description} {terms}".strip()
         pictures[name] = _Picture(image, f"{name}: {quantity}", unit)
-    maps = zip(analysis.get("density_materials", []), run.arrays().get("density_g_cm2", []), strict=False)
+    arrays = run.arrays()
+    for element, image in zip(analysis.get("elements", []), arrays.get("amount_mg_cm2", []), strict=False):
+        pictures[f"{element}_mg_cm2"] = _Picture(image, f"projected amount of {element}", "mg/cm2")
+    maps = zip(analysis.get("density_materials", []), arrays.get("density_g_cm2", []), strict=False)
     for number, (material, image) in enumerate(maps, 1):
         pictures[f"density_{number}"] = _Picture(image, f"projected density of {material}", "g/cm2")
     return pictures
