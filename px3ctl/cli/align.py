@@ -167,7 +167,7 @@ def center(
             centring = check_centring(session, loaded, settings, Monitor(progress))
     facts = _heading(config)
     if moved:
-        facts.append(("Moved", ", ".join(f"{axis} by {move_mm:+.3f} mm" for axis, move_mm in moved.items())))
+        facts.append(("Moved", ", ".join(f"{axis} by {move_mm:+z.3f} mm" for axis, move_mm in moved.items())))
     facts += alignment.centring_facts(centring)
     data = {**asdict(centring), "moved_mm": moved, "simulated": config.is_simulated}
     common.show(data, "\n\n".join([text.as_text(facts), *centring.advice]), as_json)

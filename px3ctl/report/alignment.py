@@ -23,14 +23,14 @@ def exposure_facts(exposure: Exposure) -> Facts:
 def centring_facts(centring: Centring) -> Facts:
     x_mm, y_mm = centring.sample_offset_mm
     facts = [
-        ("Axis offset", _known(centring.axis_offset_px, "{:+.1f} pixels from the centre column")),
-        ("Axis tilt", _known(centring.axis_tilt_deg, "{:+.2f}°")),
-        ("Sample off the axis", f"x {_known(x_mm, '{:+.3f} mm')}, y {_known(y_mm, '{:+.3f} mm')}"),
+        ("Axis offset", _known(centring.axis_offset_px, "{:+z.1f} pixels from the centre column")),
+        ("Axis tilt", _known(centring.axis_tilt_deg, "{:+z.2f}°")),
+        ("Sample off the axis", f"x {_known(x_mm, '{:+z.3f} mm')}, y {_known(y_mm, '{:+z.3f} mm')}"),
         ("Stays in view", _in_view(centring)),
     ]
     if centring.is_centred:
         return [*facts, ("Moves", "none; the sample is centred")]
-    moves = ", ".join(f"{axis} by {move_mm:+.3f} mm" for axis, move_mm in centring.moves_mm.items())
+    moves = ", ".join(f"{axis} by {move_mm:+z.3f} mm" for axis, move_mm in centring.moves_mm.items())
     by_hand = (
         "" if centring.targets_mm else " (by hand; at 0°, x is along rising columns and y along the beam)"
     )
