@@ -106,7 +106,7 @@ def test_a_run_keeps_a_masks_pixels_and_takes_a_whole_roi_set(tmp_path, no_repor
 
 
 def test_a_report_image_has_a_true_scale_bar_and_nothing_on_top_of_it():
-    regions = {"ヨウ素": "5:15,10:30", "_bone": "circle:20,120,4"}
+    regions = {"Йод": "5:15,10:30", "_bone": "circle:20,120,4"}
     with style():
         figure = image_figure({"KES": np.random.default_rng(0).random((100, 400))}, regions, pixel_um=5.5)
         figure.draw_without_rendering()
@@ -115,7 +115,7 @@ def test_a_report_image_has_a_true_scale_bar_and_nothing_on_top_of_it():
     assert bar.get_window_extent().width / axes.get_window_extent().width * 400 * 5.5 == pytest.approx(500)
     assert "500 µm " in [text.get_text() for text in axes.texts]
     (legend,) = figure.legends
-    assert [text.get_text() for text in legend.texts] == ["1 ヨウ素", "2 _bone"]
+    assert [text.get_text() for text in legend.texts] == ["1 Йод", "2 _bone"]
     assert not any(
         item.get_window_extent().overlaps(axes.get_window_extent()) for item in (legend, bar, *axes.texts)
     )

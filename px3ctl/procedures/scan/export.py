@@ -89,6 +89,9 @@ def _pictures(run: RunFile) -> dict[str, _Picture]:
     maps = zip(analysis.get("density_materials", []), arrays.get("density_g_cm2", []), strict=False)
     for number, (material, image) in enumerate(maps, 1):
         pictures[f"density_{number}"] = _Picture(image, f"projected density of {material}", "g/cm2")
+    amounts = zip(analysis.get("elements", []), run.arrays().get("amount_mg_cm2", []), strict=False)
+    for symbol, image in amounts:
+        pictures[f"{symbol}_mg_cm2"] = _Picture(image, f"projected amount of {symbol}", "mg/cm2")
     return pictures
 
 
