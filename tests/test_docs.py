@@ -15,7 +15,8 @@ def blocks(page, language):
 
 def test_the_tutorial_does_what_it_says(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "bench.toml").write_text(*blocks("tutorial.md", "toml"))
+    for name, text in zip(("bench.toml", "map.toml"), blocks("tutorial.md", "toml"), strict=True):
+        (tmp_path / name).write_text(text)
     for line in "".join(blocks("tutorial.md", "sh")).splitlines():
         program, *arguments = shlex.split(line)
         assert (program, cli(*arguments)[0]) == ("px3ctl", 0), line
@@ -25,6 +26,8 @@ def test_the_tutorial_does_what_it_says(cli, tmp_path, monkeypatch):
     assert second.measured_cnr == pytest.approx(second.predicted_cnr, rel=0.05)
     assert second.summary["analysis"]["amount_mg_cm2"]["brine"]["I"]["value"] == pytest.approx(12.2, rel=0.03)
     assert (tmp_path / "second/air/KES.tif").exists()
+    brine, rock, _ = px3ctl.open_volume("map/volume.h5").summary["regions"]
+    assert [brine["mean"]["I"], rock["mean"]["I"]] == pytest.approx([153, 0], abs=1.5)
 
 
 def test_the_api_page_runs(tmp_path, monkeypatch, no_report):
