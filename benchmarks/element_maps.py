@@ -354,14 +354,16 @@ def search() -> None:
     print_table(["Error over brute force's (pairs)", *(f"{kv} kV" for kv, _ in grids)], rows())
 
 
-def at_edges(elements: tuple[str, ...], unknowns: int) -> list[list[tuple[int, int]]]:
+def at_edges(elements: tuple[str, ...]) -> list[list[tuple[int, int]]]:
     """Two usual practices: a 5 keV window that ends on each edge, or bins that reach from edge to edge.
 
-    Where that makes too few bins, a pair that starts on the last edge is added.
+    Each comes also with a further pair that starts on the last edge, as it may make too few bins.
     """
     edges = sorted(round(edge_kev(element)) for element in elements)
-    more = [(edges[-1], edges[-1] + 5)] * (2 * len(edges) < unknowns)
-    return [[(edge - 5, edge) for edge in edges] + more, [*pairwise([edges[0] - 10, *edges]), *more]]
+    more = [(edges[-1], edges[-1] + 5)]
+    windows = [(edge - 5, edge) for edge in edges]
+    steps = list(pairwise([edges[0] - 10, *edges]))
+    return [windows, windows + more, steps, steps + more]
 
 
 def beam_time() -> None:
@@ -370,26 +372,26 @@ def beam_time() -> None:
         for name, experiment in five_samples().items():
             timed = experiment.replace(scan={"time_budget_s": None, "target_sigma_mg_ml": 2, "binning": 8})
             plan = spectral_plan(timed, config)
-            practices = at_edges(experiment.search.elements, len(plan.sigma_mg_ml) + len(plan.bases))
+            practices = at_edges(experiment.search.elements)
             plans = [
                 equal_exposures(timed.replace(search={"threshold_pairs": pairs}), plan.bases)
                 for pairs in practices
             ]
-            usual = min(plans, key=lambda each: each.duration_s)
+            usual = min(filter(None, plans), key=lambda each: each.duration_s)
             yield [name, *map(_described, (usual, plan)), f"{usual.duration_s / plan.duration_s:.2f}"]
 
     print_table(["Sample", "At the edges", "Planned", "Time saved, times"], rows())
 
 
-def equal_exposures(experiment: px3ctl.Experiment, bases: tuple[str, ...]) -> SpectralPlan:
-    """Its threshold pairs with equal shares, at the voltage that suits them best."""
+def equal_exposures(experiment: px3ctl.Experiment, bases: tuple[str, ...]) -> SpectralPlan | None:
+    """Its threshold pairs with equal shares, at their best voltage; None if they separate nothing."""
     search = SpectralSearch(experiment, px3ctl.load_instrument("sim"))
     plans = []
     for choice in search.ranked(bases):
         with suppress(px3ctl.InputError):
             equal = np.full(choice.shares.size, 1 / choice.shares.size)
             plans.append(Spender(search, replace(choice, shares=equal)).plan())
-    return min(plans, key=lambda plan: plan.duration_s)
+    return min(plans, key=lambda plan: plan.duration_s, default=None)
 
 
 def _described(plan: SpectralPlan) -> str:

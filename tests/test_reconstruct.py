@@ -96,6 +96,14 @@ def test_regions_are_found(whole):
     assert rich["KES"] < 0 < regions["bulk"]["mean"]["KES"]
 
 
+def test_the_voxel_error_is_that_inside_the_beads(whole, tmp_path, no_pages):
+    other = px3ctl.reconstruct(px3ctl.scan(beads(), tmp_path, instrument=ASKEW, seed=1), tmp_path, maps="I")
+    inside = truth(beads(), ASKEW, whole) > 149
+    noise = (other.read("I") - whole.read("I"))[inside].std() / 2**0.5
+    # These beads are hardly taller than the blocks for which the variance is known, which dilutes it.
+    assert 0.85 * noise < whole.summary["sigma_mg_ml"]["I"] < 1.05 * noise
+
+
 def test_a_faint_feature_is_found_without_favouring_its_noise():
     y, x = np.indices((128, 128)) - 63.5
     rods = 20.0 * (np.hypot(x - 25, y) < 16) + 200.0 * (np.hypot(x + 25, y) < 10)

@@ -108,6 +108,12 @@ def test_a_filter_is_chosen_or_advised():
     assert any("mm Al would give the same error" in text for text in px3ctl.optimize(stain()).warnings)
 
 
+def test_a_plan_that_ignores_the_edge_says_so():
+    gold = maps.experiment_of(["Au"], maps.solid(4, "water"), gold=maps.solution(0.8, Au=100))
+    optimum = px3ctl.optimize(gold.replace(search={"voltage_kv": 120, "threshold_pairs": [(18, 30)]}))
+    assert any("no threshold is near the K-edge of Au" in text for text in optimum.warnings)
+
+
 def test_pinned_settings_are_kept():
     pinned = {"voltage_kv": 50, "current_ua": 40, "exposure_s": 0.5, "low_kev": 26, "high_kev": 34}
     plan = plan_of(stain(), settings=pinned)

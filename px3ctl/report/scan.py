@@ -63,6 +63,8 @@ def _bins_figure(plan: ScanPlan, experiment: Experiment) -> Figure:
     for name, layer in experiment.sample.layers.items():
         per_cm = layer.absorbance_spectrum() * 10 / layer.thickness_mm
         spectra.semilogy(ENERGY_KEV[shown], per_cm[shown], label=name[:40])
+    spectra.yaxis.set_major_formatter("{x:g}")
+    spectra.yaxis.set_minor_formatter("")
     legend(spectra, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     spectra.set(ylabel="attenuation, 1/cm", xlim=(start_kev, plan.voltage_kv))
     for row, exposure in enumerate(exposures):

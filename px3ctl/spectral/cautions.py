@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -13,11 +13,13 @@ from px3ctl.config.layers import Layer
 from px3ctl.config.settings import Settings
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
 from px3ctl.planning.model import PhysicalModel
+from px3ctl.spectral.makeup import edge_kev
 from px3ctl.spectral.plan import ScanPlan, SpectralPlan
 from px3ctl.spectral.search import SpectralSearch
 from px3ctl.spectral.timetable import Scheduler
 
 _COMMON_FILTERS = (("Al", 0.25), ("Al", 1.0), ("Al", 3.0), ("Cu", 0.25))
+_NEAR_EDGE_KEV = 6.0
 _WORTH_A_FILTER = 0.85  # of the time
 
 
@@ -43,6 +45,17 @@ def scan_cautions(plan: ScanPlan, experiment: Experiment, config: InstrumentConf
         yield f"scan.vertical_mm: steps of {step_mm:g} mm leave gaps; one turn covers {covered_mm:.3g} mm"
     if isinstance(plan, SpectralPlan) and max(e.high_kev for e in plan.exposures) > LINEAR_UP_TO_KEV:
         yield f"the detector is linear only to about {LINEAR_UP_TO_KEV:g} keV; check on a known sample"
+
+
+def edge_cautions(settings: Sequence[Settings], elements: Iterable[str]) -> Iterator[str]:
+    """The least noise can come from an element's slope, which it shares with all heavy matter."""
+    thresholds = np.array([(each.low_kev, each.high_kev) for each in settings])
+    for element in elements:
+        if np.abs(thresholds - edge_kev(element)).min() > _NEAR_EDGE_KEV:
+            yield (
+                f"no threshold is near the K-edge of {element} at {edge_kev(element):.1f} keV, so heavy "
+                "matter that is not described will read as it; describe it, or set search.threshold_pairs"
+            )
 
 
 def calibration_cautions(

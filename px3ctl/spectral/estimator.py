@@ -98,8 +98,8 @@ class Estimator:
         """From ln(transmission) (bin, row, column), in a beam `drift` times as bright as `light`.
 
         Returns:
-            The amounts in g/cm² (element, row, column), and their variance in one pixel (element, column),
-            averaged over the rows.
+            The amounts in g/cm² (element, row, column), and their variance in one pixel, as a coarse image
+            of the same area for each element.
         """
         measured = self._block_means(logs)
         flux = self._flux * drift
@@ -111,7 +111,7 @@ class Estimator:
         scales = self._scales[: self._elements]
         amounts = self._applied(gains * scales[:, None], offsets * scales, logs)
         variances = np.einsum("nee->ne", covariance[..., : self._elements]) * scales**2
-        return amounts, self._spread(variances).mean(axis=1)[:, : self._shape[1]]
+        return amounts, self._grid(variances)
 
     def _first_estimate(self, measured: Floats, flux: Floats) -> tuple[Floats, Floats, Floats]:
         """Each block's amounts in units of the scales, with its logarithms and their slopes."""
@@ -155,11 +155,14 @@ class Estimator:
         means = np.add.reduceat(by_rows, columns, axis=2) / np.diff(columns, append=self._shape[1])
         return np.asarray(means.reshape(len(images), -1).T, float)
 
+    def _grid(self, by_block: Floats) -> Pixels:
+        """(block, ...) as (..., row of blocks, column of blocks)."""
+        rows = -(-self._shape[0] // self._block[0])
+        return np.moveaxis(by_block, 0, -1).reshape(*by_block.shape[1:], rows, -1).astype(np.float32)
+
     def _spread(self, by_block: Floats) -> Pixels:
         """(block, ...) as (..., row of blocks, column)."""
-        rows = -(-self._shape[0] // self._block[0])
-        grid = np.moveaxis(by_block, 0, -1).reshape(*by_block.shape[1:], rows, -1).astype(np.float32)
-        return np.repeat(grid, self._block[1], axis=-1)[..., : self._shape[1]]
+        return np.repeat(self._grid(by_block), self._block[1], axis=-1)[..., : self._shape[1]]
 
     def _applied(self, gains: Floats, offsets: Floats, logs: Pixels) -> Pixels:
         amounts = np.empty((self._elements, *self._shape), np.float32)

@@ -14,7 +14,7 @@ from px3ctl.errors import InputError
 from px3ctl.planning.model import build_model
 from px3ctl.planning.optimizer import NoValidPoint, find_optimum
 from px3ctl.planning.plan import Optimum, Plan
-from px3ctl.spectral.cautions import calibration_cautions, filter_advice, scan_cautions
+from px3ctl.spectral.cautions import calibration_cautions, edge_cautions, filter_advice, scan_cautions
 from px3ctl.spectral.plan import ScanOptimum, ScanPlan, SpectralPlan
 from px3ctl.spectral.search import Choice, SpectralSearch
 from px3ctl.spectral.spending import Spender, exposures_of
@@ -94,6 +94,7 @@ def _with_elements(experiment: Experiment, config: InstrumentConfig, on_voltage:
     filtered = _filtered(experiment, plan.filter)
     warnings = [
         *scan_cautions(plan, filtered, config),
+        *edge_cautions(plan.settings, plan.sigma_mg_ml),
         *calibration_cautions(plan.settings, filtered, config),
     ]
     return _joined(_radiograph(filtered, config, plan), plan, [*warnings, *advice])

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from px3ctl.physics.grid import Floats
 from px3ctl.procedures.reconstruct.regions import Zone
@@ -14,46 +18,60 @@ from px3ctl.tomography.filters import noise_gain, row_gain
 from px3ctl.tomography.geometry import Cone
 from px3ctl.tomography.orbit import Orbit
 
-_POINTS = 48
-_SLICES = 12
-_VIEWS = 90
+_POINTS = 40
+_SLICES = 32
+_VOXELS = 2000  # of a zone, at which the variance is looked up
 
 
-def variance_map(sinograms: Sinograms, cone: Cone, orbit: Orbit, piece: Piece, window: str) -> Floats:
-    """Each element's variance on a coarse grid over a slice (element, y, x), averaged over the piece."""
-    u, variances = sinograms.variances()
+@dataclass(frozen=True)
+class VarianceMap:
+    slices: NDArray[np.intp]
+    """Of the volume that is written."""
+    values: Floats
+    """Shape (element, slice, y, x), on a coarse grid over the whole width."""
+
+
+def variance_map(sinograms: Sinograms, cone: Cone, orbit: Orbit, piece: Piece, window: str) -> VarianceMap:
     x = (np.arange(_POINTS) + 0.5) * cone.columns / _POINTS - cone.columns / 2
     y = x[:, None]
-    z = piece.first_z + np.unique(((np.arange(_SLICES) + 0.5) * piece.count / _SLICES).astype(int))
+    slices = np.unique(((np.arange(_SLICES) + 0.5) * piece.count / _SLICES).astype(int))
+    z = (piece.first_z + slices)[:, None, None]
     lean = math.sin(math.radians(cone.axis_tilt_deg))
-    fan_rad = np.interp(u, cone.u, cone.fan_rad)
-    views = range(0, len(orbit), max(len(orbit) // _VIEWS, 1))
-    total = np.zeros((variances.shape[1], _POINTS, _POINTS))
-    for view in views:
+    prepared = sinograms.rows
+    total = np.zeros((len(sinograms.variances[0]), slices.size, _POINTS, _POINTS))
+    for view, coarse in sinograms.variances.items() if len(total) else ():
         angle = orbit.angles_rad[view]
         sideways = x * math.cos(angle) - y * math.sin(angle)
         scale = cone.source / (cone.source + x * math.sin(angle) + y * math.cos(angle))
-        rows = (z[:, None, None] - sideways * lean) * scale + (cone.rows - 1) / 2
-        gain = scale**4 * row_gain(np.clip(rows, 0, cone.rows - 1)).mean(axis=0)
-        weighted = variances[view] * orbit.weights(slice(view, view + 1), fan_rad) ** 2
-        for own, line in zip(total, weighted, strict=True):
-            own += gain * np.interp((sideways + cone.axis_offset) * scale, u, line)
-    return total * len(orbit) / len(views) * noise_gain(window) * (10 / cone.voxel_mm) ** 2
+        rows = np.clip((z - sideways * lean) * scale + (cone.rows - 1) / 2, prepared.start, prepared.stop - 1)
+        columns = _cell((sideways + cone.axis_offset) * scale + cone.columns / 2, cone.columns, cone.columns)
+        weights = orbit.weights(slice(view, view + 1), cone.fan_rad)[0, columns] * scale**2
+        band = _cell(rows - prepared.start + 0.5, prepared.stop - prepared.start, coarse.shape[1])
+        total += (
+            coarse[:, band, _cell(columns + 0.5, cone.columns, coarse.shape[2])] * weights**2 * row_gain(rows)
+        )
+    total *= len(orbit) / len(sinograms.variances) * noise_gain(window) * (10 / cone.voxel_mm) ** 2
+    return VarianceMap(piece.first + slices, total)
 
 
-def sigma_in(variances: Floats, zones: list[Zone], columns: int) -> float:
-    """The root mean of one element's `variance_map` over the zones; without any, around the axis."""
+def sigma_in(maps: Sequence[VarianceMap], element: int, zones: Sequence[Zone], columns: int) -> float:
+    """The root of an element's mean variance in the zones; without any, around the axis."""
+    slices = np.concatenate([each.slices for each in maps])
+    values = np.concatenate([each.values[element] for each in maps])
     if not zones:
         middle = slice(3 * _POINTS // 8, 5 * _POINTS // 8)
-        return math.sqrt(variances[middle, middle].mean())
-    total = 0.0
-    voxels = 0
+        return math.sqrt(values[:, middle, middle].mean())
+    means = []
+    sizes = []
     for zone in zones:
-        footprint = zone.flags.sum(axis=0)
-        y, x = (
-            ((start + (np.arange(size) + 0.5) * step) * _POINTS / columns).astype(int)
-            for start, size, step in zip(zone.start[1:], footprint.shape, zone.scale[1:], strict=True)
-        )
-        total += float((variances[np.ix_(y, x)] * footprint).sum())
-        voxels += int(footprint.sum())
-    return math.sqrt(total / voxels)
+        inside = np.flatnonzero(zone.flags)
+        picked = np.unravel_index(inside[:: inside.size // _VOXELS | 1], zone.flags.shape)
+        z, y, x = (zone.start + (np.transpose(picked) + 0.5) * zone.scale).T
+        nearest = np.abs(z[:, None] - 0.5 - slices).argmin(axis=1)
+        means.append(values[nearest, _cell(y, columns, _POINTS), _cell(x, columns, _POINTS)].mean())
+        sizes.append(inside.size)
+    return math.sqrt(np.average(means, weights=sizes))
+
+
+def _cell(positions: NDArray[np.floating[Any]], length: int, cells: int) -> NDArray[np.intp]:
+    return np.clip((positions * cells / length).astype(np.intp), 0, cells - 1)

@@ -44,7 +44,7 @@ class _Done:
 
     piece: Piece
     cone: Cone
-    variances: Floats
+    variances: noise.VarianceMap
 
 
 class Reconstruction:
@@ -282,15 +282,13 @@ class Reconstruction:
         """In what is rich in each element; where nothing is, in all the regions."""
         if self._decomposition is None:
             return {}
-        variances = np.average(
-            [done.variances for done in self._done], 0, [done.piece.count for done in self._done]
-        )
+        maps = [done.variances for done in self._done]
         found = self._overview.zones(self._elements) if self._zones else zones
         sigmas = {}
-        for element, own in zip(self._decomposition.makeup.elements, variances, strict=True):
+        for number, element in enumerate(self._decomposition.makeup.elements):
             if element in self._elements:
                 rich = [zone for zone in found if zone.element == element]
-                sigmas[element] = noise.sigma_in(own, rich or found, self.grid.cone.columns)
+                sigmas[element] = noise.sigma_in(maps, number, rich or found, self.grid.cone.columns)
         return sigmas
 
     def _summary(self, zones: list[Zone], regions: list[dict[str, Any]]) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from typing import IO
 
 import numpy as np
 
-from px3ctl.physics.grid import Floats
 from px3ctl.procedures.scan.projections import Projection
 from px3ctl.tomography import axis, rings
 from px3ctl.tomography.fdk import Reader
@@ -16,7 +15,7 @@ from px3ctl.tomography.geometry import Cone, Pixels
 from px3ctl.tomography.orbit import Orbit
 
 _EDGE_COLUMNS = 4
-_VARIANCE_COLUMNS = 128
+_VARIANCE_VIEWS = 60
 _PREVIEW_VIEWS = 720
 
 
@@ -38,14 +37,14 @@ class Sinograms:
         self._scratch = scratch
         self._guide = guide
         self._cone = cone
-        self._rows = rows
+        self.rows = rows
         self._orbit = orbit
         self._shape = maps, rows.stop - rows.start, cone.columns
         self._mean = np.zeros(self._shape)
         self._errors = np.zeros(self._shape, np.float32)
         self._added = 0
-        self._stride = max(cone.columns // _VARIANCE_COLUMNS, 1)
-        self._variances: list[Pixels] = []
+        self.variances: dict[int, Pixels] = {}
+        """The `Projection.variances` of some evenly spaced views."""
         self.edges = np.zeros((len(orbit), 2))
         """The attenuation at the first and the last columns of each view."""
 
@@ -56,17 +55,14 @@ class Sinograms:
         self._mean += images * np.float32(self._orbit.share_rad[self._added] / self._orbit.span_rad)
         guide = images[self._guide]
         self.edges[self._added] = guide[:, :_EDGE_COLUMNS].mean(), guide[:, -_EDGE_COLUMNS:].mean()
-        self._variances.append(projection.variances[:, :: self._stride].copy())
+        if self._added % max(len(self._orbit) // _VARIANCE_VIEWS, 1) == 0:
+            self.variances[self._added] = projection.variances
         self._added += 1
 
     @property
     def peak(self) -> float:
         """The mean attenuation through the thickest part."""
         return float(self._mean[self._guide].mean(axis=0).max())
-
-    def variances(self) -> tuple[Floats, Pixels]:
-        """Columns, from the centre, and the elements' variances there (view, element, column)."""
-        return self._cone.u[:: self._stride], np.array(self._variances)
 
     def suppress_rings(self, method: str, seam: list[int]) -> None:
         if method == "pixels":
@@ -93,14 +89,14 @@ class Sinograms:
             found = axis.from_opposite_rays(bands, orbit.along_rad[views], orbit, cone)
         if found is None:
             return None
-        height = float(self._cone.v[self._rows].mean())
+        height = float(self._cone.v[self.rows].mean())
         return replace(found, offset=found.offset - height * math.tan(math.radians(found.tilt_deg)))
 
     def reader(self, which: int) -> Reader:
         """Of one map, without its rings. Rows that were not prepared repeat the nearest one that was."""
 
         def read(views: slice, rows: slice) -> Pixels:
-            wanted = np.clip(np.arange(rows.start, rows.stop) - self._rows.start, 0, self._shape[1] - 1)
+            wanted = np.clip(np.arange(rows.start, rows.stop) - self.rows.start, 0, self._shape[1] - 1)
             first = int(wanted[0])
             count = int(wanted[-1]) - first + 1
             lines = self._read(which, range(self._added)[views], first, count)

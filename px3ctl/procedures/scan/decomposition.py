@@ -14,17 +14,16 @@ from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.rates import Pairs
 from px3ctl.procedures.scan.flats import OpenBeam
 from px3ctl.procedures.scan.index import ScanIndex
-from px3ctl.spectral.cautions import calibration_cautions
+from px3ctl.spectral.cautions import calibration_cautions, edge_cautions
 from px3ctl.spectral.design import Designer
 from px3ctl.spectral.estimator import Estimator, Light
 from px3ctl.spectral.forward import Forward
 from px3ctl.spectral.information import Information
-from px3ctl.spectral.makeup import Makeup, check_elements, edge_kev
+from px3ctl.spectral.makeup import Makeup, check_elements
 from px3ctl.spectral.plan import SpectralPlan
 from px3ctl.tomography.geometry import binned
 
 _LEAST_SCALE_G_CM2 = 0.01
-_NEAR_EDGE_KEV = 6.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ class Decomposition:
         check_elements(elements, config, settings[0].voltage_kv, field)
         model = PhysicalModel(experiment, config, settings[0].count_mode)
         makeup = Makeup(experiment.sample, elements)
-        warnings = list(calibration_cautions(settings, experiment, config))
+        warnings = [*calibration_cautions(settings, experiment, config), *edge_cautions(settings, elements)]
         plan = index.plan
         if isinstance(plan, SpectralPlan) and set(plan.sigma_mg_ml) == set(elements):
             return cls(model, makeup, plan.bases, tuple(warnings))
@@ -103,11 +102,7 @@ def _bases_for(
     designer = Designer(signals.scores(bases, seconds), pairs)
     if not designer.separates(designer.shared(range(len(settings)), 1)):
         raise InputError(f"{field}: this scan's bins cannot tell {', '.join(elements)} from the rest")
-    doubts = [
-        f"no threshold is near the K-edge of {element}, so other matter can read as it"
-        for element in elements
-        if np.abs(np.array(thresholds) - edge_kev(element)).min() > _NEAR_EDGE_KEV
-    ]
+    doubts: list[str] = []
     for name, false in signals.false_signals(bases, seconds).items():
         doubts += [
             f"this scan has too few bins to cancel {name}, which will read as {value:+.3g} mg/mL of {element}"

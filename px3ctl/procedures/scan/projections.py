@@ -31,7 +31,7 @@ class Projection:
     images: Image
     """Shape (map, row, column): mg/cm² for an element, else −ln(transmission) or its difference."""
     variances: Image
-    """Of an element's pixels, averaged over the rows: shape (element, column)."""
+    """Of each element's pixels, as a coarse image of the same area."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +112,7 @@ class Projector:
             np.array([_mean(exposed.beam) * len(exposed.frames) for exposed in exposures]) * self._binning**2
         )
         images = self._attenuations(transmissions, counts)
-        variances = np.empty((0, transmissions[0].shape[-1]), np.float32)
+        variances = np.empty((0, 1, 1), np.float32)
         if self._estimator is not None:
             bins = (image for pair in transmissions for image in pair)
             logs = np.array([unbiased_log(image, n) for image, n in zip(bins, counts.ravel(), strict=True)])
