@@ -73,7 +73,9 @@ def volume_facts(volume: VolumeFile) -> Facts:
     summary = volume.summary
     size = "{2} × {1} × {0} voxels of {3:.3g} µm".format(*summary["shape"], summary["voxel_um"])
     times = len(summary["times_s"])
-    axis = f"{summary['axis_offset_px']:+z.2f} pixels from the centre, tilted by {summary['axis_tilt_deg']:+z.2f}°"
+    axis = "{axis_offset_px:+z.2f} pixels from the centre, tilted by {axis_tilt_deg:+z.2f}°".format_map(
+        summary
+    )
     facts = [
         ("Sample", volume.title + (" (simulated)" if summary["simulated"] else "")),
         ("Volume", size + (f", at {times} times" if times > 1 else "")),
