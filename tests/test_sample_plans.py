@@ -10,7 +10,7 @@ from px3ctl.physics.attenuation import absorbance
 from px3ctl.physics.grid import ENERGY_KEV
 from px3ctl.physics.pileup import PileUp
 from px3ctl.planning.parameters import Parameters
-from support import EXAMPLES, pair, phantom, slab
+from support import EXAMPLES, pair, phantom, slab, small
 
 WATER = slab(H2O=1)
 IODINE = slab(I=0.025, H2O=1)
@@ -163,6 +163,16 @@ def test_each_template_starts_on_a_time_budget_and_fits(cli, tmp_path, template)
     optimum = px3ctl.optimize(experiment.replace(search={"voltage_kv": [50, 150]}))
     assert optimum.best.element_specific
     assert not [warning for warning in optimum.warnings if "linear only" not in warning]
+
+
+@pytest.mark.parametrize("command", ["screen", "scan", "calibrate"])
+def test_a_new_experiment_file_serves_every_procedure(cli, tmp_path, caplog, command):
+    cli("init", tmp_path / "e.toml")
+    briefings = []
+    with pytest.raises(px3ctl.Cancelled):
+        getattr(px3ctl, command)(tmp_path / "e.toml", tmp_path, instrument=small(), confirm=briefings.append)
+    assert briefings[0].duration_s > 60
+    assert ("instead: 50 flats and 2 sample frames" in caplog.text) == (command != "calibrate")
 
 
 def test_an_unknown_template_writes_nothing(cli, tmp_path):

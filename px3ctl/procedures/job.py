@@ -40,6 +40,8 @@ def carry_out(kind: type[Procedure], job: Job) -> None:
     """Take what the job's file still lacks, and add the results."""
     refuse_if_terminated()
     _check(kind, job)
+    if kind.fixes_frames(job):
+        job = _without_budget(kind, job)
     procedure = _resumed(kind, job) if job.resume else _planned(kind, job)
     if procedure is None:
         log.warning("%s is complete; there is nothing to resume", job.file)
@@ -84,6 +86,22 @@ def _check(kind: type[Procedure], job: Job) -> None:
         raise InputError(f"`{kind.name}` switches the beam itself; call it outside `session.beam()`")
     _check_regions(job)
     kind.check_job(job)
+
+
+def _without_budget(kind: type[Procedure], job: Job) -> Job:
+    experiment = job.experiment
+    for key in ("time_budget_s", "target_cnr"):
+        if getattr(experiment.search, key):
+            experiment = experiment.replace(search={key: None})
+            log.warning(
+                "search.%s plans one radiograph, so `%s` takes the frames of [acquisition] instead: %d flats "
+                "and %d sample frames. Only a scan can have a time of its own, in scan.time_budget_s",
+                key,
+                kind.name,
+                experiment.acquisition.flat_frames,
+                experiment.acquisition.sample_frames,
+            )
+    return replace(job, experiment=experiment)
 
 
 def _check_drivers(job: Job) -> None:

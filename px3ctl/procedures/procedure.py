@@ -98,6 +98,11 @@ class Procedure(ABC):
         return
 
     @classmethod
+    def fixes_frames(cls, job: Job) -> bool:
+        """Whether it takes the frames of `[acquisition]`, whatever time the search gives one radiograph."""
+        return False
+
+    @classmethod
     def plan(cls, job: Job) -> Optimum | None:
         def report(done: int, total: int) -> None:
             job.monitor.report("voltages", done, total)

@@ -7,7 +7,6 @@ from functools import cached_property
 
 from px3ctl.acquisition.monitor import Progress
 from px3ctl.acquisition.steps import Booking, Step
-from px3ctl.errors import InputError
 from px3ctl.procedures.procedure import Job, Results
 from px3ctl.procedures.radiograph.flat_drift import flat_changes, flat_drift_warnings
 from px3ctl.procedures.radiograph.steps import Radiograph
@@ -27,14 +26,8 @@ class Tomography(Radiograph):
     name = "scan"
 
     @classmethod
-    def check_job(cls, job: Job) -> None:
-        experiment = job.experiment
-        for key in ("time_budget_s", "target_cnr"):
-            if getattr(experiment.search, key) and not experiment.scan.is_timed:
-                raise InputError(
-                    f"{experiment.origin}: search.{key}: plans one radiograph, not a scan; give "
-                    "scan.time_budget_s too, or exposure_s or count_level and the frames in [acquisition]"
-                )
+    def fixes_frames(cls, job: Job) -> bool:
+        return not job.experiment.scan.is_timed
 
     def describe(self) -> str:
         return self._scan_plan.describe() if self._scan_plan else super().describe()

@@ -23,14 +23,11 @@ def check_screenable(experiment: Experiment) -> None:
     search = experiment.search
     clashes = {
         "settings": experiment.settings,
-        "search.time_budget_s": search.time_budget_s,
-        "search.target_cnr": search.target_cnr,
         "search.worst_case": search.worst_case.pairs or search.worst_case.vary,
     }
     for key in (key for key, value in clashes.items() if value):
         raise InputError(
-            f"{experiment.origin}: {key}: a screening varies the thresholds for the "
-            "contrast pair, at fixed frame counts; remove it"
+            f"{experiment.origin}: {key}: a screening varies the thresholds for the contrast pair; remove it"
         )
 
 

@@ -59,6 +59,10 @@ class Screen(PointSeries):
             raise InputError(f"strategy: {strategy!r} is not one of {', '.join(STRATEGIES)}{hint}")
         check_screenable(job.experiment)
 
+    @classmethod
+    def fixes_frames(cls, job: Job) -> bool:
+        return True
+
     def describe(self) -> str:
         grid = self._grid
         return (
