@@ -12,8 +12,8 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
 from px3ctl.config.settings import Settings
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
-from px3ctl.planning.model import PhysicalModel
 from px3ctl.spectral.makeup import edge_kev
+from px3ctl.spectral.model import map_model
 from px3ctl.spectral.plan import ScanPlan, SpectralPlan
 from px3ctl.spectral.search import SpectralSearch
 from px3ctl.spectral.timetable import Scheduler
@@ -70,7 +70,7 @@ def calibration_cautions(
             "off; run `px3ctl calibrate`, before or after the scan"
         )
         return
-    if PhysicalModel(experiment, config, first.count_mode).basis != "fit":
+    if map_model(experiment, config, first.count_mode).basis != "fit":
         yield "the calibration's fit cannot be used here, so the concentrations rest on an uncalibrated model"
     yield from (f"from the calibration: {warning}" for warning in calibration.warnings)
     made = calibration.conditions

@@ -18,7 +18,7 @@ from px3ctl.physics.response import FWHM_PER_SIGMA, NOMINAL_SIGMA_KEV, resolutio
 
 EDGE_MARGIN_KEV = 2.0
 """A bin needs this much room on either side of an edge."""
-_CHORD = 0.9  # the mean ray through a point well inside a cylinder, in diameters
+_CHORD = 0.934  # the mean ray through a point halfway from a cylinder's axis to its rim, in diameters
 _WALLS = 1.07  # the same through a tube's walls
 _MAX_BASES = 4
 

@@ -17,12 +17,13 @@ from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
 from px3ctl.planning.dose import DoseRule
-from px3ctl.planning.model import PhysicalModel, count_mode
+from px3ctl.planning.model import count_mode
 from px3ctl.planning.rates import Pairs
 from px3ctl.planning.search import search_axes
 from px3ctl.spectral.design import Design, Designer
 from px3ctl.spectral.information import Information, Signals
 from px3ctl.spectral.makeup import EDGE_MARGIN_KEV, Makeup, check_elements, edge_kev
+from px3ctl.spectral.model import map_model
 
 _BELOW_EDGES_KEV = 14
 _ABOVE_EDGES_KEV = 22
@@ -91,7 +92,7 @@ class SpectralSearch:
                 raise LimitError(f"{experiment.origin}: {field}: {error}") from None
         check_elements(search.elements, config, self.voltages[-1], self._field)
         self.makeup = Makeup(experiment.sample, search.elements)
-        self.model = PhysicalModel(experiment, config, count_mode(experiment))
+        self.model = map_model(experiment, config, count_mode(experiment))
         self.model.interpolate = len(self.voltages) > _EXACT_UP_TO
         # A count level leaves the exposure to meet the counter depth, so the current is the highest allowed.
         untimed = {"exposure_s": None, "time_budget_s": None, "target_cnr": None, "count_level": 1}

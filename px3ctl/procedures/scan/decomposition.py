@@ -20,6 +20,7 @@ from px3ctl.spectral.estimator import Estimator, Light
 from px3ctl.spectral.forward import Forward
 from px3ctl.spectral.information import Information
 from px3ctl.spectral.makeup import Makeup, check_elements
+from px3ctl.spectral.model import map_model
 from px3ctl.spectral.plan import SpectralPlan
 from px3ctl.tomography.geometry import binned
 
@@ -46,7 +47,7 @@ class Decomposition:
         settings = index.settings
         field = f"{index.run.file}: elements"
         check_elements(elements, config, settings[0].voltage_kv, field)
-        model = PhysicalModel(experiment, config, settings[0].count_mode)
+        model = map_model(experiment, config, settings[0].count_mode)
         makeup = Makeup(experiment.sample, elements)
         warnings = [*calibration_cautions(settings, experiment, config), *edge_cautions(settings, elements)]
         plan = index.plan

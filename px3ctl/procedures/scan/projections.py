@@ -12,12 +12,12 @@ import numpy as np
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import InputError, suggest
 from px3ctl.imaging.counter_errors import Counts, Image
-from px3ctl.planning.model import PhysicalModel
 from px3ctl.procedures.radiograph.expectation import rate_correction
 from px3ctl.procedures.scan.decomposition import Decomposition
 from px3ctl.procedures.scan.flats import Flats, OpenBeam
 from px3ctl.procedures.scan.index import ScanIndex, View
 from px3ctl.spectral.estimator import unbiased_log, window_mean
+from px3ctl.spectral.model import map_model
 from px3ctl.storage.volume import ATTENUATION, MapKind
 from px3ctl.tomography.geometry import binned, binned_size
 
@@ -89,7 +89,7 @@ class Projector:
         self._names = [kind.name for kind in kinds]
         self._binning = binning
         self.flats = Flats(index, _detector_rows(config.detector.rows, binning, rows))
-        model = PhysicalModel(index.experiment, config, index.settings[0].count_mode)
+        model = map_model(index.experiment, config, index.settings[0].count_mode)
         self._corrections = [rate_correction(index.experiment, model, each) for each in index.settings]
         beams = [self.flats.at(take) for take in index.turns[0].views[0].takes]
         self._first_level = _level(beams)
