@@ -1,6 +1,7 @@
 """The two promises: programs keep working, and released files keep opening.
 
-The files in fixtures/v1 were written by the first release, on the simulator. Never regenerate them.
+The files in fixtures/v1 were written by the first release, and those in fixtures/v2 by release 1.1, on the
+simulator. Never regenerate them.
 """
 
 import json
@@ -17,6 +18,8 @@ from surface import pinned, surface
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
+V2 = V1.with_name("v2")
+EXPECTED_V2 = json.loads((V2 / "expected.json").read_text())
 
 
 def test_nothing_public_is_withdrawn():
@@ -61,6 +64,36 @@ def test_a_version_1_calibration_is_used():
     assert px3ctl.optimize(stored.experiment, instrument=stored.instrument).best.cnr == pytest.approx(
         stored.plan.cnr, rel=0.01
     )
+
+
+@pytest.mark.parametrize("name", ["run.h5", "scan.h5"])
+def test_version_2_frames_are_unchanged(name):
+    run = px3ctl.open_run(V2 / name)
+    assert (run.format_version, run.state, run.experiment.tags) == (2, "complete", ("v2",))
+    assert {kind: zlib.crc32(run.frames(kind)) for kind in ("flat", "sample")} == EXPECTED_V2["crc32"][name]
+    assert "<img" in run._repr_html_()
+
+
+def test_a_version_2_run_opens_whole():
+    run = px3ctl.open_run(V2 / "run.h5")
+    assert (run.measured_cnr, len(run.resumptions)) == (EXPECTED_V2["run_cnr"], 1)
+    assert run.experiment.sample.materials["brine"].components["KI"] == pytest.approx(0.166, rel=1e-3)
+    assert run.arrays()["amount_mg_cm2"].shape == (1, 8, 96)
+    again = px3ctl.analyze(run)
+    assert again.cnr["KES"].value == pytest.approx(run.measured_cnr, rel=0.01)
+    assert again.amount_mg_cm2["brine"]["I"].value == pytest.approx(EXPECTED_V2["iodine_mg_cm2"], rel=0.01)
+
+
+def test_a_version_2_screening_opens_whole():
+    run = px3ctl.open_run(V2 / "screen.h5")
+    assert (run.format_version, run.measured_cnr) == (2, EXPECTED_V2["screen_cnr"])
+    assert "All optima" in run._repr_html_()
+
+
+def test_a_version_2_scan_is_reconstructed(tmp_path):
+    iodine = px3ctl.reconstruct(V2 / "scan.h5", tmp_path, binning=2, maps=["I"]).read("I")
+    assert iodine[:, 22:29, 9:16].mean() == pytest.approx(126.9, rel=0.05)  # 1 M, in the rod
+    assert iodine[:, 20:28, 26:36].mean() == pytest.approx(0, abs=2)
 
 
 def key_paths(value, prefix=""):
