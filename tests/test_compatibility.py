@@ -93,7 +93,7 @@ def test_a_version_2_screening_opens_whole():
 def test_a_version_2_scan_is_reconstructed(tmp_path):
     iodine = px3ctl.reconstruct(V2 / "scan.h5", tmp_path, binning=2, maps=["I"]).read("I")
     assert iodine[:, 22:29, 9:16].mean() == pytest.approx(126.9, rel=0.05)  # 1 M, in the rod
-    assert iodine[:, 20:28, 26:36].mean() == pytest.approx(0, abs=2)
+    assert iodine[:, 12:36, 22:36].mean() == pytest.approx(0, abs=2)
 
 
 def key_paths(value, prefix=""):
