@@ -383,4 +383,5 @@ def test_a_missing_repeater_is_neither_started_nor_complained_of(rig, capfd):
     rig.options("detector", environment=rig.servers.environment | {"EPICS_CA_REPEATER_PORT": free})
     with rig.device("detector") as detector:
         assert not failures(detector)
-    assert capfd.readouterr().err == ""
+    # libca may also remark on thread priorities, which is no concern of this test.
+    assert [line for line in capfd.readouterr().err.splitlines() if not line.startswith("pthread_")] == []
