@@ -261,7 +261,7 @@ def test_one_cylinder_with_inclusions_is_scanned_and_all_its_flats_are_compared(
     assert cli("analyze", run.file, "--per-frame", "--out", tmp_path / "each")[0] == 0
     amounts = tifffile.imread(tmp_path / "each/I_mg_cm2_frames.tif")
     assert amounts.shape == (36, 12, 256)
-    assert np.nanmean(amounts, axis=1)[:, 1:].max(axis=1) == pytest.approx(12.2, abs=2)
+    assert np.nanmean(amounts[..., 1:], axis=1).max(axis=1) == pytest.approx(12.2, abs=2)
 
 
 def test_a_scans_exported_projections_are_not_averaged_in_silence(tmp_path, no_report, cli):

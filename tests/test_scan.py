@@ -80,9 +80,8 @@ def test_a_scan_is_read_by_nxtomo_and_reconstructed_by_algotom(tmp_path, cli):
         for row, column in ((128, 63), (128, 128), (128, 193), (63, 128))
     )
     # Exported counts keep their pile-up, so they are held against the first view's own.
-    low, high = np.median(
-        scan.frames("sample", 1) / (np.median(scan.frames("flat"), axis=0) + 1e-9), axis=(0, 2)
-    )
+    flat = np.median(scan.frames("flat"), axis=0)
+    low, high = np.median((scan.frames("sample", 1) + 1e-9) / (flat + 1e-9), axis=(0, 2))
     through_1_mm = [np.log(high / low)[column - 5 : column + 5].mean() for column in (63, 128)]
     assert iodine > 0 > barium
     assert [iodine, barium] == pytest.approx(through_1_mm, rel=0.15)
