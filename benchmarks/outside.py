@@ -187,7 +187,7 @@ class Outcome:
 def judge(experiment: px3ctl.Experiment, instrument: dict[str, Any], seed: int = 0) -> Outcome:
     """Calibrate, and hold the plans against the truth.
 
-    "Allowed" is within the calibrated current limits, and for KES element-specific.
+    "Allowed" is within the calibrated current limits, and for KES element-specific where any pair is.
     """
     with tempfile.TemporaryDirectory() as out:
         px3ctl.calibrate(experiment, out, instrument=instrument, seed=seed)
@@ -199,23 +199,30 @@ def judge(experiment: px3ctl.Experiment, instrument: dict[str, Any], seed: int =
     searcher = Searcher(experiment, config)
     limit_ua = {kv: int(np.max(searcher.slice(kv, []).dose.current_ua)) for kv in searcher.voltages}
     maps = []
+    specific = []
     for kv, highest in limit_ua.items():
         for share in (1.0, 0.8, 0.5):
             beam = SourceSettings(kv, round(share * highest))
-            part = truth.maps(beam, after.best.exposure_s, searcher.pairs.threshold_kev)
-            maps.append(part | {"KES": part["KES"] * searcher.slice(kv, [], share).specific})
+            maps.append(truth.maps(beam, after.best.exposure_s, searcher.pairs.threshold_kev))
+            specific.append(searcher.slice(kv, [], share).specific)
+    if np.any(specific):
+        maps = [part | {"KES": part["KES"] * pairs} for part, pairs in zip(maps, specific, strict=True)]
     reached = {name: truth.at(plan) for name, plan in after.by_modality.items()}
 
     def at_same_limits(plan: px3ctl.Plan) -> float:
         highest = limit_ua[plan.voltage_kv]
         return max(truth.at(plan, highest), truth.at(plan, min(plan.current_ua, highest)))
 
+    def error(plan: px3ctl.Plan) -> float:
+        """NaN for a plan that would overfill the counters."""
+        return plan.cnr / (truth.at(plan) or np.nan) - 1
+
     def sigmas(plan: px3ctl.Plan) -> float:
         return (plan.cnr - truth.at(plan)) / (plan.cnr_uncertainty or np.nan)
 
     return Outcome(
         calibration=config.calibration,
-        error_before={name: plan.cnr / truth.at(plan) - 1 for name, plan in before.by_modality.items()},
+        error_before={name: error(plan) for name, plan in before.by_modality.items()},
         error_after={name: plan.cnr / reached[name] - 1 for name, plan in after.by_modality.items()},
         share_of_best={name: cnr / max(part[name].max() for part in maps) for name, cnr in reached.items()},
         over_uncalibrated={
@@ -231,7 +238,7 @@ def calibrations() -> None:
     outcomes = []
 
     def both(values: dict[str, float], form: str) -> str:
-        return ", ".join(format(values[name], form) for name in ("KES", "ABS"))
+        return ", ".join(format(values[name], form) for name in ("KES", "ABS")).replace("+nan%", "–")
 
     def rows() -> Iterator[list[str]]:
         for case in CASES:
@@ -279,7 +286,8 @@ def screenings() -> None:
                     .slice(plan.voltage_kv, [])
                     .specific
                 )
-                best = (truth.maps(plan.source, plan.exposure_s, thresholds)["KES"] * specific).max()
+                eligible = specific | ~specific.any()
+                best = (truth.maps(plan.source, plan.exposure_s, thresholds)["KES"] * eligible).max()
                 time = summary["exhaustive_beam_time_s"] / summary["beam_time_s"]
                 label = case.label
                 yield [

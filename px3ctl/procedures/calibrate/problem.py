@@ -22,6 +22,10 @@ _ABSORBANCE_FLOOR = 0.001
 _ABSORBANCE_RELATIVE_FLOOR = 0.003
 _LINEARITY_FLOOR = 0.001
 _PILE_UP_FLOOR = 0.03  # of the departure from proportion
+# Softer windows hold mostly fragments of charge, which the response knows least. They would pull the fit away
+# from the K-edge, so they only correct the spectrum.
+_FIT_FROM_KEV = 15.0
+_FEWEST_WINDOWS = 8
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,9 @@ class Problem:
         self._exposure_s = np.array([s.exposure_s for s in settings[: len(windows)]])
         self.measured, self.error = _observed(windows, linearity, self.currents_ua)
         self.used = np.isfinite(self.measured.flattened()) & (self.error.flattened() > 0)
+        is_fitted = np.array([reading.actual.high_kev > _FIT_FROM_KEV + 0.5 for reading in windows])
+        if is_fitted.sum() >= _FEWEST_WINDOWS:
+            self.used[: len(windows) * (1 + len(layers))] &= np.tile(is_fitted, 1 + len(layers))
 
     def predict(self, parameters: Parameters, amounts: Floats) -> Observables:
         """`amounts` scales each material's absorbance."""

@@ -120,7 +120,7 @@ def exposed(settings: Settings, model: PhysicalModel, wanted_s: float = 1.0) -> 
 
 
 def _thresholds(experiment: Experiment, config: InstrumentConfig, voltage_kv: int) -> tuple[float, ...]:
-    first = math.ceil(max(15, config.detector.min_threshold_kev))
+    first = math.ceil(config.detector.min_threshold_kev)
     last = math.floor(min(voltage_kv + 3, config.detector.max_threshold_kev))
     thresholds = experiment.calibration.threshold_kev or tuple(map(float, range(first, last + 1)))
     if len(thresholds) <= _MIN_WINDOWS:
