@@ -11,6 +11,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 from playwright.sync_api import Page, expect, sync_playwright
@@ -18,8 +19,9 @@ from playwright.sync_api import Page, expect, sync_playwright
 import px3ctl
 from benchmarks.common import PHANTOM, Row, fastest
 from benchmarks.wire import served
-from px3ctl.console.live import Live
+from px3ctl.console.feed import Feed
 from px3ctl.console.server import Console, running
+from px3ctl_drivers.pixirad_box.bursts import Bursts
 
 _LIVE_EXPOSURE_S = 0.05
 _LIVE_S = 10
@@ -55,16 +57,37 @@ def _console() -> Iterator[tuple[Console, Page]]:
             yield console, page
 
 
-def live_view() -> list[Row]:
+@contextmanager
+def _exposure_starts() -> Iterator[dict[int, float]]:
+    """By the number of each image, when the box was told to take it."""
     began_s: dict[int, float] = {}
-    burst = Live._burst
+    running_s = collected_s = 0.0
+    start, collect, add = Bursts.start, Bursts.collect, Feed.add
 
-    def timed_burst(live: Live, *arguments: object) -> None:
-        start_s = time.time()
-        burst(live, *arguments)  # type: ignore[arg-type]
-        began_s[console.desk.feed.latest.number] = start_s  # type: ignore[union-attr]
+    def timed_start(bursts: Bursts, *arguments: Any) -> None:
+        nonlocal running_s
+        running_s = time.time()
+        start(bursts, *arguments)
 
-    with mock.patch.object(Live, "_burst", timed_burst), _console() as (console, page):
+    def timed_collect(bursts: Bursts, *arguments: Any) -> Any:
+        nonlocal collected_s
+        collected_s = running_s
+        return collect(bursts, *arguments)
+
+    def timed_add(feed: Feed, shot: px3ctl.Shot) -> None:
+        add(feed, shot)
+        if feed.latest is not None and shot.kind != "flat":
+            began_s[feed.latest.number] = collected_s
+
+    with (
+        mock.patch.multiple(Bursts, start=timed_start, collect=timed_collect),
+        mock.patch.object(Feed, "add", timed_add),
+    ):
+        yield began_s
+
+
+def live_view() -> list[Row]:
+    with _exposure_starts() as began_s, _console() as (_, page):
         page.fill("[name=exposure_s]", str(_LIVE_EXPOSURE_S))
         page.click("[data-image=KES]")
         page.click("#live-start")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import queue
 import time
 from collections.abc import Callable
@@ -21,6 +22,8 @@ from px3ctl.procedures.align.glance import briefing
 
 _BURST_S = 0.06
 """Frames arrive burst by burst, so this is most of the delay."""
+_SERIES_S = 0.8
+"""Within a series the detector exposes while the last frame is handled. Orders wait for its end."""
 _FLATS_S = 2.0
 _MIN_FLAT_FRAMES = 3
 
@@ -37,7 +40,7 @@ class Live:
         self._orders: queue.SimpleQueue[Callable[[Session], None]] = queue.SimpleQueue()
 
     def order(self, action: Callable[[Session], None]) -> None:
-        """Have something done after the frame in progress, with the beam on."""
+        """Have something done after the series in progress, with the beam on."""
         self._orders.put(action)
 
     def move(self, go: Callable[[Session], None]) -> None:
@@ -69,7 +72,7 @@ class Live:
                     session.move(into_beam=True)
                 while True:
                     self._obey(session)
-                    self._burst(session, activity)
+                    self._series(session, activity)
                     self._station.refresh()
 
     def _obey(self, session: Session) -> None:
@@ -81,12 +84,18 @@ class Live:
             self._feed.restart_average()
             self._station.stage_readings()
 
-    def _burst(self, session: Session, activity: Activity) -> None:
+    def _series(self, session: Session, activity: Activity) -> None:
         period_s = session.settings.exposure_s + session.config.detector.readout_s
-        count = max(round(_BURST_S / period_s), 1)
+        is_virtual = isinstance(session.instrument.context.clock, VirtualClock)
+        count = max(round((_BURST_S if is_virtual else _SERIES_S) / period_s), 1)
         end = time.monotonic() + count * period_s
-        session.stream(count, self._feed.add)
-        if isinstance(session.instrument.context.clock, VirtualClock):  # it would run as fast as it can
+        detector = session.instrument.detector
+        detector.longest_burst_s = _BURST_S
+        try:
+            session.stream(count, self._feed.add)
+        finally:
+            detector.longest_burst_s = math.inf
+        if is_virtual:  # it would run as fast as it can
             activity.cancel.wait(end - time.monotonic())
 
     def _apply(self, session: Session, settings: Settings) -> None:

@@ -30,6 +30,8 @@ class PhotonCountingDetector(Device, ABC):
     """Public methods validate, then call the small hooks that a driver implements."""
 
     role = "detector"
+    longest_burst_s = math.inf
+    """For a driver that hands frames on in bursts. A live view shortens them."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

@@ -176,7 +176,8 @@ class PixiradDetector(CooledDetector):
         return self._camera.apply(settings, records.TWO_COLOURS)
 
     def _frames(self, count: int) -> Generator[Frame]:
-        longest = self._options.burst_frames(self._settings.exposure_s + self.spec.readout_s)
+        period_s = self._settings.exposure_s + self.spec.readout_s
+        longest = self._options.burst_frames(period_s, self.longest_burst_s)
         length = longest
         failures = 0
         self._bursts.finish()

@@ -200,7 +200,8 @@ class PixiradBox(CooledDetector):
         bursts = link.bursts
         bursts.await_idle()
         dialect = self._dialect = self._dialect or self._survey().dialect()
-        longest = self._options.burst_frames(self._settings.exposure_s + self.spec.readout_s)
+        period_s = self._settings.exposure_s + self.spec.readout_s
+        longest = self._options.burst_frames(period_s, self.longest_burst_s)
         length = longest
         failures = 0
         while count:
@@ -209,11 +210,8 @@ class PixiradBox(CooledDetector):
                 # Nothing can be read back, so this is the only defence against another program's settings.
                 self._line.order(commands.thresholds(self._settings, self._options.vbg))
                 self._start(min(length, count))
-            packets = bursts.collect(
-                lambda packets: len(dialect.frames(packets, bursts.asked)) == bursts.asked
-            )
+            packets, frames = self._collect(dialect)
             ended_by_s = self.clock.now()
-            frames = dialect.frames(packets, bursts.asked)
             failures = 0 if frames else failures + 1
             if len(frames) < bursts.asked:
                 self._note_loss(packets, len(frames), failures)
@@ -225,6 +223,20 @@ class PixiradBox(CooledDetector):
             for frame in frames:
                 self._last_id += 1
                 yield Frame(self._decode(packets, frame), self._last_id, ended_by_s)
+
+    def _collect(self, dialect: Dialect) -> tuple[Packets, list[FramePackets]]:
+        """The running burst, and its whole frames. The detector waits meanwhile, so they are found once."""
+        bursts = self._link.bursts
+        frames: list[FramePackets] = []
+
+        def suffice(packets: Packets) -> bool:
+            frames[:] = dialect.frames(packets, bursts.asked)
+            return len(frames) == bursts.asked
+
+        packets = bursts.collect(suffice)
+        if len(frames) < bursts.asked:  # more may have come since the last look
+            suffice(packets)
+        return packets, frames
 
     def _start(self, frames: int) -> None:
         self._link.bursts.start(frames, self._settings.exposure_s, self.spec.readout_s)

@@ -51,6 +51,6 @@ class DetectorOptions(Options):
     bias_v: Annotated[Number, Field(ge=1, le=pixirad.MAX_BIAS_V)] = 350.0
     cooling_timeout_s: Positive = 1800.0
 
-    def burst_frames(self, period_s: float) -> int:
+    def burst_frames(self, period_s: float, longest_s: float) -> int:
         """The most frames to ask for at once."""
-        return min(max(int(self.burst_s / period_s), 1), MAX_BURST_FRAMES)
+        return min(max(int(min(self.burst_s, longest_s) / period_s), 1), MAX_BURST_FRAMES)
