@@ -22,14 +22,13 @@ import px3ctl
 from benchmarks.common import print_table
 from px3ctl.config.settings import Settings
 from px3ctl.physics.grid import ENERGY_KEV
+from px3ctl.planning.basis_materials import Makeup, edge_kev
+from px3ctl.planning.elements.search import SpectralSearch
+from px3ctl.planning.elements.time_budget import Spender
 from px3ctl.planning.model import PhysicalModel
-from px3ctl.spectral.estimator import Estimator, Light, unbiased_log
-from px3ctl.spectral.forward import Forward
-from px3ctl.spectral.makeup import Makeup, edge_kev
-from px3ctl.spectral.plan import SpectralPlan
-from px3ctl.spectral.planner import spectral_plan
-from px3ctl.spectral.search import SpectralSearch
-from px3ctl.spectral.spending import Spender
+from px3ctl.planning.plan import SpectralPlan
+from px3ctl.planning.planner import spectral_plan
+from px3ctl.processing.decomposition import Estimator, Light, unbiased_log
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 _TRACERS = "Li", "Be", "B", "C", "N", "O", "F", "Ne"
@@ -257,7 +256,7 @@ def noise_over_bound(
             total_per_s=np.full(shape, rates[:, 0].sum(), np.float32),
         )
         scales = np.array([0.02] * len(plan.sigma_mg_ml) + [0.8] * len(plan.bases))
-        forward = Forward(ray.model, plan.settings, ray.attenuation)
+        forward = ray.model.forward(plan.settings, ray.attenuation)
         drawn = np.random.default_rng(element).poisson(behind[:, None, None], (behind.size, *shape))
         logs = [
             unbiased_log((image / level).astype(np.float32), level)

@@ -15,7 +15,7 @@ from scipy.ndimage import median_filter
 import px3ctl
 from benchmarks.common import PHANTOM, Row, fastest, peak_memory_mb
 from px3ctl.hal import Context, DetectorSettings, SourceSettings
-from px3ctl.imaging.average import average
+from px3ctl.processing.averaging import average
 from px3ctl_simulators.scene import Scene
 
 _BEAM, _BINS = SourceSettings(50, 14), DetectorSettings(33, 38, 1.0)

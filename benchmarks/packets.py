@@ -19,7 +19,7 @@ from benchmarks.common import PHANTOM, print_table
 from px3ctl.errors import FrameError
 from px3ctl.procedures.job import carry_out
 from px3ctl.procedures.procedure import Job
-from px3ctl.procedures.radiograph.steps import Radiograph
+from px3ctl.procedures.radiograph import Radiograph
 from px3ctl_drivers.pixirad.bursts import Lost
 from px3ctl_drivers.pixirad.content import Layout, Watch
 from px3ctl_simulators.wire.listener import Listener

@@ -17,11 +17,10 @@ from scipy.ndimage import binary_fill_holes, median_filter
 import px3ctl
 from benchmarks.common import Row, fastest, peak_memory_mb
 from benchmarks.element_maps import agents, coarse, experiment_of, solid, solution
-from px3ctl.procedures.scan.decomposition import Decomposition
-from px3ctl.procedures.scan.index import ScanIndex
-from px3ctl.procedures.scan.projections import Projector, map_kinds
-from px3ctl.tomography.geometry import Cone
-from px3ctl.tomography.orbit import Orbit
+from px3ctl.processing.geometry import Cone, Orbit
+from px3ctl.reconstruction.basis_materials import Decomposition
+from px3ctl.reconstruction.projections import Projector, map_kinds
+from px3ctl.storage.scan_index import ScanIndex
 
 RTK_PYTHON = "PX3CTL_RTK_PYTHON"
 """The environment variable that names an interpreter with `itk-rtk`."""
@@ -41,7 +40,7 @@ def by_rtk(
     projections: np.ndarray, angles_deg: list[float], cone: Cone, folder: Path
 ) -> tuple[np.ndarray, float]:
     """The volume, and the shorter of two reconstructions' seconds. Loading RTK is not counted."""
-    from px3ctl.tomography.fdk import cores
+    from px3ctl.reconstruction.fdk import cores
 
     given = {key: getattr(cone, key) for key in ("voxel_mm", "source_mm", "axis_offset", "axis_tilt_deg")}
     np.savez(
@@ -55,7 +54,7 @@ def by_rtk(
 
 def beside_rtk() -> Iterator[Row]:
     """Spheres have no symmetry, so a volume that was turned or mirrored would not agree."""
-    from px3ctl.tomography.fdk import Fdk
+    from px3ctl.reconstruction.fdk import Fdk
 
     if rtk_interpreter() is None:
         print(f"FDK beside RTK is skipped: install itk-rtk, or set {RTK_PYTHON}", file=sys.stderr)

@@ -26,7 +26,7 @@ from benchmarks.common import PHANTOM
 from px3ctl.errors import CommunicationError, DeviceError
 from px3ctl.procedures.job import carry_out
 from px3ctl.procedures.procedure import Job
-from px3ctl.procedures.radiograph.steps import Radiograph
+from px3ctl.procedures.radiograph import Radiograph
 from px3ctl_simulators.wire import Servers, WireInstrument
 from px3ctl_simulators.wire.sensor import Conditions
 

@@ -24,7 +24,6 @@ from px3ctl.errors import (
 )
 
 if TYPE_CHECKING:
-    from px3ctl.acquisition.monitor import Progress
     from px3ctl.acquisition.session import Session
     from px3ctl.acquisition.steps import Shot, Step
     from px3ctl.api.acquire import calibrate, connect, record, run, scan, screen
@@ -38,6 +37,7 @@ if TYPE_CHECKING:
     from px3ctl.config.experiment import Experiment, load_experiment
     from px3ctl.config.instrument import load_instrument
     from px3ctl.config.settings import Settings
+    from px3ctl.monitor import Progress
     from px3ctl.planning.plan import Plan
 
 _HOMES = {
@@ -53,7 +53,7 @@ _HOMES = {
     "config.instrument": "load_instrument",
     "config.settings": "Settings",
     "planning.plan": "Plan",
-    "acquisition.monitor": "Progress",
+    "monitor": "Progress",
     "acquisition.session": "Session",
     "acquisition.steps": "Shot Step",
 }

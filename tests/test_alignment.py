@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import px3ctl
-from px3ctl.acquisition.monitor import Monitor
-from px3ctl.imaging.centring import locate
+from px3ctl.monitor import Monitor
 from px3ctl.procedures.align.center import apply_centring, check_centring
 from px3ctl.procedures.align.glance import briefing
 from px3ctl.procedures.align.preview import take_preview
+from px3ctl.radiography.centring import locate
 from px3ctl.storage.toml import to_toml
 from support import PHANTOM, quick, slab, small
 

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import px3ctl
-from px3ctl.imaging.average import average
-from px3ctl.imaging.defects import Flag
-from px3ctl.imaging.measure import Pixels, measure_cnr
-from px3ctl.imaging.profile import Profile
-from px3ctl.imaging.regions import find_objects_in_air
-from px3ctl.imaging.scope import Scope
 from px3ctl.planning.contrast import Cases
 from px3ctl.planning.model import build_model
 from px3ctl.planning.predict import predict_cnr
+from px3ctl.processing.averaging import average
+from px3ctl.processing.bad_pixels import Flag
+from px3ctl.radiography.cnr import Pixels, measure_cnr
+from px3ctl.radiography.objects_in_air import find_objects_in_air
+from px3ctl.radiography.profile import Profile
+from px3ctl.radiography.scope import Scope
 from support import EXAMPLES, analyzed, pair, phantom, quick, slab, small, take
 
 TWO = {"a": "0:20,0:10", "b": "0:20,30:40"}

@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from px3ctl.imaging.average import average
-from px3ctl.imaging.counter_errors import SIGMAS, NeighbourTest, stabilised
-from px3ctl.imaging.pair_errors import errors_in_pair
+from px3ctl.processing.averaging import average
+from px3ctl.processing.outliers import SIGMAS, NeighbourTest, errors_in_pair, stabilised
 
 
 def scene(seed):

@@ -4,7 +4,7 @@ import pytest
 import px3ctl
 from px3ctl.hal import Context
 from px3ctl.planning.model import PhysicalModel
-from px3ctl.procedures.radiograph.expectation import rate_correction
+from px3ctl.radiography.expectation import rate_correction
 from px3ctl_simulators.scene import Scene
 from support import phantom, small
 

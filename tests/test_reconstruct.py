@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter
 
 import px3ctl
 from benchmarks import element_maps as maps
-from px3ctl.procedures.reconstruct.regions import Overview, measure
+from px3ctl.reconstruction.regions import Overview, measure
 from support import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -11,7 +11,7 @@ import pytest
 
 import px3ctl
 from px3ctl.hal import SourceState
-from px3ctl.imaging.defects import Flag
+from px3ctl.processing.bad_pixels import Flag
 from support import PHANTOM, phantom, quick, small, take
 
 PLAN = px3ctl.Settings(voltage_kv=50, current_ua=14, exposure_s=1.0, low_kev=33, high_kev=38)

@@ -7,7 +7,7 @@ import tifffile
 import px3ctl
 from px3ctl.config.region import Region
 from px3ctl.hal import Context
-from px3ctl.imaging.defects import DEFECTIVE
+from px3ctl.processing.bad_pixels import DEFECTIVE
 from px3ctl_simulators.scene import Scene
 from support import EXAMPLES, analyzed, pair, phantom, quick, slab, small, take
 

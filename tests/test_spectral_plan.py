@@ -7,8 +7,7 @@ import pytest
 
 import px3ctl
 from benchmarks import element_maps as maps
-from px3ctl.spectral.forward import Forward
-from px3ctl.spectral.planner import spectral_plan
+from px3ctl.planning.planner import spectral_plan
 from support import phantom
 
 SIM = px3ctl.load_instrument("sim")
@@ -155,7 +154,7 @@ def test_what_cannot_be_planned_is_refused_with_its_reason(tables, reason):
 def test_the_fast_model_is_the_full_one(three):
     experiment, plan = three
     ray = maps.Ray(experiment, plan.bases, 0)
-    forward = Forward(ray.model, plan.settings, ray.attenuation)
+    forward = ray.model.forward(plan.settings, ray.attenuation)
     amounts = np.array(
         [[0, 0, 0, 0, 0], [0, 0, 0, 0.01, 0], [0.01, 0, 0.005, 0.3, 0.1], [0, 0.05, 0, 2, 0.5]]
     )

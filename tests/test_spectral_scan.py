@@ -7,8 +7,8 @@ import tifffile
 
 import px3ctl
 from benchmarks import element_maps as maps
-from px3ctl.procedures.scan.flats import Flats, filled
-from px3ctl.procedures.scan.index import ScanIndex
+from px3ctl.reconstruction.flats import Flats, filled
+from px3ctl.storage.scan_index import ScanIndex
 from support import quick, small
 
 pytestmark = pytest.mark.usefixtures("no_report")

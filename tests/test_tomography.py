@@ -8,11 +8,10 @@ from scipy.ndimage import map_coordinates
 
 from balls import LOPSIDED, inside, project
 from px3ctl import InputError
-from px3ctl.tomography import axis, fdk
-from px3ctl.tomography.filters import WINDOWS, noise_gain, ramp_filtered
-from px3ctl.tomography.geometry import Cone, binned, centred
-from px3ctl.tomography.orbit import Orbit
-from px3ctl.tomography.rings import pixel_errors
+from px3ctl.processing.geometry import Cone, Orbit, binned, centred
+from px3ctl.processing.ramp_filter import WINDOWS, noise_gain, ramp_filtered
+from px3ctl.reconstruction import centre_of_rotation, fdk
+from px3ctl.reconstruction.rings import pixel_errors
 
 CONE = Cone(rows=28, columns=72, voxel_mm=0.08, source_mm=12)
 ASKEW = replace(CONE, axis_offset=3.3, axis_tilt_deg=1.0)
@@ -98,7 +97,7 @@ def noisy(cone, angles_deg):
 @pytest.mark.parametrize(("offset", "tilt_deg"), [(10.0, 0.3), (-7.3, -1.0), (0.4, 0.0)])
 def test_the_axis_is_found_from_a_full_turn(offset, tilt_deg):
     mean = noisy(replace(TALL, axis_offset=offset, axis_tilt_deg=tilt_deg), TURN).mean(axis=0)
-    found = axis.from_mean_projection(mean, TALL)
+    found = centre_of_rotation.from_mean_projection(mean, TALL)
     assert found.offset == pytest.approx(offset, abs=0.05)
     assert found.tilt_deg == pytest.approx(tilt_deg, abs=0.08)
 
@@ -106,16 +105,16 @@ def test_the_axis_is_found_from_a_full_turn(offset, tilt_deg):
 @pytest.mark.parametrize("range_deg", [180, 200, 270])
 def test_the_axis_is_found_from_a_short_scan(range_deg):
     orbit = Orbit(np.arange(0, range_deg, 1.5) + 20)
-    views = axis.opposed_views(orbit, TALL)
+    views = centre_of_rotation.opposed_views(orbit, TALL)
     images = noisy(replace(TALL, axis_offset=10, axis_tilt_deg=0.3), np.degrees(orbit.angles_rad[views]))
-    bands = np.array([axis.band_means(image, TALL) for image in images])
-    found = axis.from_opposite_rays(bands, orbit.along_rad[views], orbit, TALL)
+    bands = np.array([centre_of_rotation.band_means(image, TALL) for image in images])
+    found = centre_of_rotation.from_opposite_rays(bands, orbit.along_rad[views], orbit, TALL)
     assert found.offset == pytest.approx(10, abs=0.25)
 
 
 def test_no_axis_is_found_in_noise():
     noise = np.random.default_rng(0).standard_normal((TALL.rows, TALL.columns), np.float32)
-    assert axis.from_mean_projection(noise, TALL) is None
+    assert centre_of_rotation.from_mean_projection(noise, TALL) is None
 
 
 def test_ring_suppression_takes_out_pixels_and_leaves_walls_and_layers():

@@ -8,10 +8,10 @@ from contextlib import contextmanager
 from functools import cached_property
 
 from px3ctl.acquisition.beam import Beam, State
-from px3ctl.acquisition.monitor import Monitor
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.hal import Instrument
+from px3ctl.monitor import Monitor
 
 _WAKE_S = 0.2
 _CONFIRM_S = 1.0

@@ -13,7 +13,7 @@ from px3ctl.acquisition.controls import Controls
 from px3ctl.acquisition.steps import Booking, Shot, Step
 from px3ctl.acquisition.viewers import Viewers
 from px3ctl.errors import DeviceError, FrameError, StorageError
-from px3ctl.imaging.overflow import brightest_level
+from px3ctl.processing.bad_pixels import brightest_level
 
 COMMIT_S = 0.5
 """Within a step, the time between two commits: a sync for each fast frame would hold the detector up."""

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from px3ctl.acquisition.controls import Controls
 from px3ctl.acquisition.executor import Executor, Sink
-from px3ctl.acquisition.monitor import Monitor
 from px3ctl.acquisition.steps import Shot
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.hal import Instrument
+from px3ctl.monitor import Monitor
 
 _MAX_STACK_BYTES = 3 * 2**30
 

@@ -9,9 +9,9 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.acquisition.monitor import Progress
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, suggest
+from px3ctl.monitor import Progress
 
 Kind = Literal["flat", "sample", "dark", "test", "rest"]
 KINDS: tuple[Kind, ...] = get_args(Kind)

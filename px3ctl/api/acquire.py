@@ -10,7 +10,6 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, TypedDict, TypeVar, Unpack
 
-from px3ctl.acquisition.monitor import Monitor, Progress
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Shot, Step
 from px3ctl.api.finish import write_missing_files
@@ -19,12 +18,12 @@ from px3ctl.config.experiment import ExperimentLike, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.errors import InputError
 from px3ctl.hal import Context, build_instrument
+from px3ctl.monitor import Monitor, Progress
 from px3ctl.procedures.job import MAX_FRAMES_IN_FILE, carry_out
 from px3ctl.procedures.procedure import Job, Procedure
-from px3ctl.procedures.radiograph.steps import Radiograph
-from px3ctl.procedures.scan.steps import Tomography
+from px3ctl.procedures.radiograph import Radiograph, RadiographSeries
+from px3ctl.procedures.scan import Tomography
 from px3ctl.procedures.sequence.custom import Custom, Improvised, described
-from px3ctl.procedures.series.radiographs import RadiographSeries
 
 _MAX_SEED = 2**32 - 1
 

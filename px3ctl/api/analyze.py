@@ -18,14 +18,14 @@ from px3ctl.config.instrument import InstrumentConfig, InstrumentLike, load_inst
 from px3ctl.config.schema import Name, Section, validate
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, suggest
-from px3ctl.imaging import analysis
-from px3ctl.imaging.scope import Scope
+from px3ctl.exports.images import write_frame_stacks
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.procedures.radiograph.analysis import analyze_run, series_of_run, summarize
-from px3ctl.procedures.radiograph.expectation import UNMODELLED, scope_of
-from px3ctl.procedures.radiograph.frame_stacks import write_frame_stacks
-from px3ctl.procedures.radiograph.stacks import analyze_stacks, pictures_of_each
 from px3ctl.procedures.stored import stored_job
+from px3ctl.radiography import analysis
+from px3ctl.radiography.expectation import UNMODELLED, scope_of
+from px3ctl.radiography.run_analysis import analyze_run, series_of_run, summarize
+from px3ctl.radiography.scope import Scope
+from px3ctl.radiography.stacks import analyze_stacks, pictures_of_each
 from px3ctl.report import text
 from px3ctl.storage.creation import write_results_file
 from px3ctl.storage.images.raw import RawFormat

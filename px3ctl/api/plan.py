@@ -8,15 +8,15 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from px3ctl.acquisition.monitor import Monitor, Progress
 from px3ctl.config.contents import elements_mg_ml
 from px3ctl.config.experiment import Experiment, ExperimentLike, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
+from px3ctl.monitor import Monitor, Progress
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning import sweep as sweeping
+from px3ctl.planning.plan import ScanOptimum
+from px3ctl.planning.planner import plan_experiment
 from px3ctl.report import scan_text, text
-from px3ctl.spectral.plan import ScanOptimum
-from px3ctl.spectral.planner import plan_experiment
 from px3ctl.storage.output import check_output, write_csv, write_text
 
 

@@ -7,11 +7,11 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from px3ctl.acquisition.monitor import Monitor, Progress
 from px3ctl.api.runs import Run, open_run
 from px3ctl.config.instrument import load_instrument
 from px3ctl.config.search import element_symbols
 from px3ctl.errors import InputError
+from px3ctl.monitor import Monitor, Progress
 from px3ctl.report import scan_text, text
 from px3ctl.storage.output import check_output, whole_folder, write_text
 from px3ctl.storage.volume import VolumeFile
@@ -105,9 +105,9 @@ def reconstruct(
         StorageError: The results cannot be written.
         Cancelled: By `cancel`.
     """
-    from px3ctl.procedures.reconstruct.pipeline import VOLUME_FILE, Reconstruction
-    from px3ctl.procedures.reconstruct.request import Request
-    from px3ctl.procedures.scan.index import ScanIndex
+    from px3ctl.reconstruction.pipeline import VOLUME_FILE, Reconstruction
+    from px3ctl.reconstruction.request import Request
+    from px3ctl.storage.scan_index import ScanIndex
 
     request = Request(
         binning=binning,

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
-from px3ctl.acquisition.monitor import Monitor, Progress
+from px3ctl.monitor import Monitor, Progress
 from px3ctl.report import text
 from px3ctl.storage.runfile import RunFile
 
@@ -92,6 +92,6 @@ def export(
         InputError: The file has nothing to export in this format.
         StorageError: The files cannot be written.
     """
-    from px3ctl.procedures.scan.export import export_run
+    from px3ctl.exports.images import export_run
 
     return export_run(open_run(run), Path(out), format.lower(), Monitor(progress, cancel))

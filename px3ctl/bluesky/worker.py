@@ -11,11 +11,11 @@ from typing import Any
 
 from px3ctl.acquisition.beam import State
 from px3ctl.acquisition.executor import Executor
-from px3ctl.acquisition.monitor import Monitor
 from px3ctl.acquisition.session import Session
 from px3ctl.bluesky.protocol import Status
 from px3ctl.config.settings import Settings
 from px3ctl.errors import BeamError, Cancelled, LimitError
+from px3ctl.monitor import Monitor
 
 _GATHER_S = 0.02
 _PARTNER_S = 1.0

@@ -142,7 +142,7 @@ def center(
     as_json: JsonOption = False,
 ) -> None:
     """Find the rotation axis, and centre the sample. Emits X-rays."""
-    from px3ctl.acquisition.monitor import Monitor
+    from px3ctl.monitor import Monitor
     from px3ctl.procedures.align.center import apply_centring, centring_time_s, check_centring
     from px3ctl.procedures.align.glance import briefing
     from px3ctl.report import alignment, text

@@ -17,7 +17,7 @@ from px3ctl.storage.output import to_json
 if TYPE_CHECKING:
     from rich.progress import Progress as Bars
 
-    from px3ctl.acquisition.monitor import Progress
+    from px3ctl.monitor import Progress
 
 app = typer.Typer(
     name="px3ctl",

@@ -134,8 +134,8 @@ def self_test(
 def _run_programme(
     programme: Programme, duration: str, instrument: str, yes: bool, as_json: bool, traffic: Path | None
 ) -> None:
-    from px3ctl.acquisition.monitor import Monitor
     from px3ctl.hal.source import SelfTestFailed
+    from px3ctl.monitor import Monitor
     from px3ctl.procedures.operate import source
 
     config = px3ctl.load_instrument(instrument)

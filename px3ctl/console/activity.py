@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from px3ctl.acquisition.monitor import Progress
 from px3ctl.acquisition.session import Session
 from px3ctl.errors import InputError
+from px3ctl.monitor import Progress
 
 _CONSENT_LASTS_S = 300.0
 _FIRST_ESTIMATE_SHARE = 0.02

@@ -14,10 +14,10 @@ from px3ctl.acquisition.steps import Shot
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.average import Average, average
-from px3ctl.imaging.counter_errors import Counts
-from px3ctl.imaging.defects import Mask, find_defects, known_defects
-from px3ctl.procedures.align.view import Exposure, Meter, View
+from px3ctl.processing.averaging import Average, average
+from px3ctl.processing.bad_pixels import Mask, find_defects, known_defects
+from px3ctl.processing.outliers import Counts
+from px3ctl.radiography.live import Exposure, Meter, View
 
 MAX_AVERAGE = 64
 FLAT_FRAMES = 10

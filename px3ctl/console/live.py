@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from px3ctl.acquisition.monitor import Monitor
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Shot
 from px3ctl.config.experiment import Experiment
@@ -18,6 +17,7 @@ from px3ctl.console.feed import FLAT_FRAMES, Feed
 from px3ctl.console.station import Station
 from px3ctl.errors import Cancelled, LimitError
 from px3ctl.hal import VirtualClock
+from px3ctl.monitor import Monitor
 from px3ctl.procedures.align.glance import briefing
 
 _BURST_S = 0.06

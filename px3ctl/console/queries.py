@@ -20,9 +20,9 @@ from px3ctl.console.desk import Desk
 from px3ctl.console.feed import Snapshot
 from px3ctl.errors import InputError
 from px3ctl.procedures.align.glance import glance_settings
-from px3ctl.procedures.align.view import IMAGES
-from px3ctl.procedures.scan.growth import GrowingScan
 from px3ctl.procedures.screen.growth import GrowingScreening
+from px3ctl.radiography.live import IMAGES
+from px3ctl.reconstruction.live import GrowingScan
 from px3ctl.report.alignment import exposure_facts
 from px3ctl.report.comparison import compare
 from px3ctl.storage.catalog import Filter, catalog_of, list_runs

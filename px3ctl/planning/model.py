@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 
@@ -11,12 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.config.beam import OpenBeam
-from px3ctl.config.calibration import Basis, Calibration
+from px3ctl.config.calibration import ROUGH_FIT, Basis, Calibration
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
 from px3ctl.config.settings import Settings
 from px3ctl.physics.counter import Counter, Series
+from px3ctl.physics.forward_model import Forward
 from px3ctl.physics.grid import ENERGY_KEV, STEP_KEV, Floats, smooth, sum_above
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.physics.pileup import PileUp, nominal_dead_time_s
@@ -170,6 +172,13 @@ class PhysicalModel(Model):
         thresholds = settings.low_kev, settings.high_kev
         return Counter(self._response_at(settings.voltage_kv), self.pile_up, thresholds, lit)
 
+    def forward(self, settings: Sequence[Settings], attenuation: Floats) -> Forward:
+        """Of settings that share a voltage and a current, for attenuations (unknown, energy)."""
+        photons = self.photons(settings[0].voltage_kv) * settings[0].current_ua
+        bright = np.flatnonzero(photons > 1e-6 * photons.max())
+        lit = slice(bright[0], bright[-1] + 1)
+        return Forward(photons[lit], [self.counter(each, lit) for each in settings], lit, attenuation)
+
     def rates(self, voltage_kv: int, pairs: Pairs, transmissions: Floats) -> Rates:
         gain = None
         if self._scanned and self._scanned.conditions.voltage_kv == voltage_kv:
@@ -288,3 +297,15 @@ def count_mode(experiment: Experiment) -> CountMode:
 def build_model(experiment: Experiment, config: InstrumentConfig) -> Model:
     kind = PaperModel if experiment.search.model == "paper" else PhysicalModel
     return kind(experiment, config, count_mode(experiment))
+
+
+def map_model(experiment: Experiment, config: InstrumentConfig, mode: CountMode) -> PhysicalModel:
+    """With a calibration's fit wherever that describes its counts.
+
+    Its check of the CNR also fails when it has mistaken one of the sample's materials for another. That
+    leaves the tube's and the detector's parameters sound, and maps need nothing else.
+    """
+    calibration = config.calibration
+    if calibration and same_response(calibration, config) and calibration.reduced_chi_square <= ROUGH_FIT:
+        return PhysicalModel(experiment, config, mode, basis="fit")
+    return PhysicalModel(experiment, config, mode)

@@ -13,9 +13,8 @@ from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.advice import better_split, try_filters
 from px3ctl.planning.basis import choose_basis, within
-from px3ctl.planning.cautions import cautions
 from px3ctl.planning.contrast import Cases
-from px3ctl.planning.dose import DoseRule
+from px3ctl.planning.limits import DoseRule
 from px3ctl.planning.model import Model, build_model, count_mode
 from px3ctl.planning.plan import Maps, Optimum, Plan, Verdict, best_of
 from px3ctl.planning.predict import predict_cnr, threshold_tolerance
@@ -25,6 +24,7 @@ from px3ctl.planning.specific import Specificity
 from px3ctl.planning.statistics import MIN_COUNTS
 from px3ctl.planning.uncertainty import with_uncertainty
 from px3ctl.planning.view import View, view_warnings
+from px3ctl.planning.warnings import cautions
 
 OnVoltage = Callable[[int, int], None] | None
 

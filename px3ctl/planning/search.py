@@ -16,7 +16,7 @@ from px3ctl.errors import LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.contrast import Cases
-from px3ctl.planning.dose import Dose, DoseRule
+from px3ctl.planning.limits import Dose, DoseRule
 from px3ctl.planning.model import build_model
 from px3ctl.planning.plan import Maps, Plan, Verdict
 from px3ctl.planning.rates import Pairs, Rates

@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.acquisition.executor import Keeper
-from px3ctl.acquisition.monitor import Monitor
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Booking, Shot, Step
 from px3ctl.config.experiment import Experiment
@@ -20,8 +19,9 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.hal import Instrument
+from px3ctl.monitor import Monitor
 from px3ctl.planning.plan import Optimum
-from px3ctl.spectral.planner import plan_experiment
+from px3ctl.planning.planner import plan_experiment
 from px3ctl.storage.layout import Arrays
 from px3ctl.storage.recorder import Recorder
 from px3ctl.storage.runfile import RunFile

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from px3ctl.planning.plan import ScanPlan, scan_of
 from px3ctl.report.table import Table
 from px3ctl.report.text import number
-from px3ctl.spectral.plan import ScanPlan, scan_of
 from px3ctl.storage.output import describe_time, to_json
 from px3ctl.storage.runfile import RunFile
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from px3ctl.config.experiment import Experiment
 from px3ctl.physics.grid import ENERGY_KEV
+from px3ctl.planning.plan import ScanPlan, SpectralPlan, scan_of
 from px3ctl.report import scan_text
 from px3ctl.report.page import Chapter
 from px3ctl.report.plots import BIN_COLOURS, WIDTH, image_figure, legend, panels
-from px3ctl.spectral.plan import ScanPlan, SpectralPlan, scan_of
 from px3ctl.storage.runfile import RunFile
 
 _ERRORS = (

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
+from px3ctl.planning.plan import ScanPlan, SpectralPlan
 from px3ctl.report.table import Table
-from px3ctl.spectral.plan import ScanPlan, SpectralPlan
 from px3ctl.storage.output import describe_time
 from px3ctl.storage.runfile import RunFile
 from px3ctl.storage.volume import VolumeFile

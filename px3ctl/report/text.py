@@ -10,11 +10,10 @@ from px3ctl.config.contents import describe_elements
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.region import Region
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.planning.plan import CLEARLY_BETTER, FilterTrial, Optimum, Plan
+from px3ctl.planning.plan import CLEARLY_BETTER, FilterTrial, Optimum, Plan, scan_of
 from px3ctl.planning.sweep import Sweep
 from px3ctl.report import scan_text
 from px3ctl.report.table import Table
-from px3ctl.spectral.plan import scan_of
 from px3ctl.storage.output import describe_time
 from px3ctl.storage.runfile import RunFile, plan_from_dict
 

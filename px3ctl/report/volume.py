@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
+from px3ctl.processing.geometry import Pixels
 from px3ctl.report import scan_text
 from px3ctl.report.page import Chapter, render
 from px3ctl.report.plots import WIDTH, legend, panels
 from px3ctl.storage.volume import ATTENUATION, VolumeFile
-from px3ctl.tomography.geometry import Pixels
 
 COLOURS = "#ff9f1c", "#2ec4f1", "#f15bb5", "#7ae582"
 _FAINT_SIGMAS = 4  # a scale ends no lower than this many errors of a voxel, so that noise looks like noise

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.defects import DEFECTIVE, Mask
+from px3ctl.processing.bad_pixels import DEFECTIVE, Mask
 from px3ctl.storage.layout import nx_group
 from px3ctl.storage.output import whole_file
 

@@ -18,9 +18,8 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.schema import validate
 from px3ctl.errors import InputError
-from px3ctl.planning.plan import Maps, Optimum, Plan
+from px3ctl.planning.plan import Maps, Optimum, Plan, ScanOptimum
 from px3ctl.planning.plan import plan_from_dict as plan_from_dict
-from px3ctl.spectral.plan import ScanOptimum
 from px3ctl.storage import layout
 from px3ctl.storage.hdf5 import open_unshared
 

@@ -8,8 +8,8 @@ import pytest
 import px3ctl
 from px3ctl import Progress, Step
 from px3ctl.acquisition.beam import UNCONFIRMED, Beam
-from px3ctl.acquisition.monitor import Monitor
 from px3ctl.acquisition.steps import Booking
+from px3ctl.monitor import Monitor
 from support import quick, small
 
 PLAN = px3ctl.Settings(voltage_kv=50, current_ua=100, exposure_s=0.185, low_kev=33, high_kev=38)

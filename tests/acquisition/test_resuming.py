@@ -290,7 +290,7 @@ def test_a_reader_never_makes_an_acquisition_fail(tmp_path, reader):
 
 @pytest.mark.parametrize("failure", [MemoryError(), KeyboardInterrupt()], ids=repr)
 def test_a_failed_analysis_keeps_the_acquisition_and_one_command_adds_it(tmp_path, mocker, cli, failure):
-    analysis = mocker.patch("px3ctl.procedures.radiograph.steps.analyze_run", side_effect=failure)
+    analysis = mocker.patch("px3ctl.procedures.radiograph.analyze_run", side_effect=failure)
     with pytest.raises((px3ctl.StorageError, KeyboardInterrupt), match="px3ctl finish"):
         px3ctl.run(experiment(), tmp_path, instrument=BENCH)
     mocker.stop(analysis)
@@ -341,7 +341,7 @@ def test_ctrl_c_says_that_the_beam_is_off_and_how_to_resume(cli, tmp_path, small
         if task == "scan steps":
             raise KeyboardInterrupt
 
-    mocker.patch("px3ctl.acquisition.monitor.Monitor.report", interrupt)
+    mocker.patch("px3ctl.monitor.Monitor.report", interrupt)
     code, _, err = cli("scan", PHANTOM, "--instrument", small_file, "--out", tmp_path)
     assert code == 130
     assert err.splitlines()[-1] == (

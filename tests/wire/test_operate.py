@@ -115,7 +115,7 @@ def test_real_drivers_emit_only_with_consent(command, monkeypatch, stdin, flags,
 
 
 def test_termination_ends_a_warm_up(rig, command, mocker):
-    mocker.patch("px3ctl.acquisition.monitor.Monitor.report", lambda *_: signal.raise_signal(signal.SIGTERM))
+    mocker.patch("px3ctl.monitor.Monitor.report", lambda *_: signal.raise_signal(signal.SIGTERM))
     code, _, err = command(rig, "warm-up", "--yes")
     assert code == 130 and "SIGTERM" in err
     assert rig.sent("WUP") and not rig.tube.emitting

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from px3ctl.acquisition.monitor import Monitor
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Step
 from px3ctl.config.experiment import Experiment
@@ -13,10 +12,11 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import FrameError, InputError, LimitError
 from px3ctl.hal import SampleStage
-from px3ctl.imaging.centring import NothingInView, Placement, locate
-from px3ctl.imaging.defects import find_defects, known_defects
+from px3ctl.monitor import Monitor
 from px3ctl.procedures.align.glance import glance
-from px3ctl.procedures.align.view import Meter
+from px3ctl.processing.bad_pixels import find_defects, known_defects
+from px3ctl.radiography.centring import NothingInView, Placement, locate
+from px3ctl.radiography.live import Meter
 
 _FRAMES = 3
 _CENTRED_PX = 3

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from px3ctl.acquisition.monitor import Monitor, Progress
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Booking, Shot, Step
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.average import Average, Averager
+from px3ctl.monitor import Monitor, Progress
 from px3ctl.planning.view import view_warnings
+from px3ctl.processing.averaging import Average, Averager
 from px3ctl.storage.output import describe_time
 
 _LONGEST_S = 1.0

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from px3ctl.acquisition.monitor import Monitor
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Step
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.defects import find_defects, known_defects
+from px3ctl.monitor import Monitor
 from px3ctl.procedures.align.glance import glance
-from px3ctl.procedures.align.view import Exposure, Meter, View
+from px3ctl.processing.bad_pixels import find_defects, known_defects
+from px3ctl.radiography.live import Exposure, Meter, View
 
 FLAT_FRAMES = 5
 

@@ -17,7 +17,7 @@ from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES, signed_cnr
 from px3ctl.planning.basis import scan_covers
-from px3ctl.planning.dose import DoseRule
+from px3ctl.planning.limits import DoseRule
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.optimizer import find_optimum
 from px3ctl.planning.plan import Plan

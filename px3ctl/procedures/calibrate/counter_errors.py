@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from px3ctl.imaging.counter_errors import Image, noise_ceiling
 from px3ctl.physics.noise import CounterErrors
+from px3ctl.processing.outliers import Image, noise_ceiling
 
 _TAIL_SHARE = 3e-5  # of fault-free pixels that pass the ceiling all the same
 _SIGNIFICANT = 5.0

@@ -22,20 +22,20 @@ from px3ctl.config.calibration import (
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.defects import DEFECTIVE
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.pileup import NOMINAL_OVERLAP_SHARE, nominal_dead_time_s
 from px3ctl.physics.response import NOMINAL_CLOUD_UM, NOMINAL_SIGMA_KEV
 from px3ctl.physics.sharing import CLOUD_RANGE_UM
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.parameters import Parameters
+from px3ctl.procedures.calibrate.dispersion import threshold_dispersion_kev
 from px3ctl.procedures.calibrate.least_squares import Guess, curve, fit
 from px3ctl.procedures.calibrate.noise import fit_noise, fit_spacing
 from px3ctl.procedures.calibrate.problem import Observables, Problem
 from px3ctl.procedures.calibrate.readings import Reading, read_all
 from px3ctl.procedures.calibrate.schedule import Schedule
 from px3ctl.procedures.points.measured import Layout, MeasuredPoint, ReadPoint, drift_warnings
-from px3ctl.procedures.radiograph.dispersion import threshold_dispersion_kev
+from px3ctl.processing.bad_pixels import DEFECTIVE
 
 _BEYOND_USE = 1.7
 _FEWEST_CURRENTS = 3

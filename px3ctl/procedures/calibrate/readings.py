@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.counter_errors import Image, noise_ceiling
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.noise import CounterErrors
 from px3ctl.procedures.calibrate.counter_errors import Patch, estimate_errors
 from px3ctl.procedures.points.measured import Layout, MeasuredPoint, middle_pixels
+from px3ctl.processing.outliers import Image, noise_ceiling
 
 _MIN_REGION_COUNTS = 400
 _SIGNIFICANT_DRIFT = 4.0  # standard errors; a scan has dozens of chances to pass fewer

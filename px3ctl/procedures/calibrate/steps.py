@@ -9,7 +9,7 @@ from functools import cached_property
 from px3ctl.acquisition.steps import Booking, Step
 from px3ctl.config.calibration import Calibration
 from px3ctl.errors import FrameError, InputError
-from px3ctl.planning.dose import DoseRule
+from px3ctl.planning.limits import DoseRule
 from px3ctl.procedures.calibrate import check
 from px3ctl.procedures.calibrate.fit import fit_calibration
 from px3ctl.procedures.calibrate.readings import without_outliers

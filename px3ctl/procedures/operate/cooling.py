@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Literal
 
-from px3ctl.acquisition.monitor import Monitor
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import Cancelled, InputError
 from px3ctl.hal import Context, build_instrument
 from px3ctl.hal.cooling import CooledDetector
 from px3ctl.hal.instrument import build_device
+from px3ctl.monitor import Monitor
 from px3ctl.signals import termination_raises
 
 Direction = Literal["cool", "warm"]

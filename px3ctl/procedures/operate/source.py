@@ -7,11 +7,11 @@ from contextlib import closing, contextmanager
 from typing import Literal
 
 from px3ctl.acquisition.beam import UNCONFIRMED, Beam
-from px3ctl.acquisition.monitor import Monitor
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import BusyError, DeviceError
 from px3ctl.hal import Check, Context, SourceState, SourceStatus, XraySource, build_instrument
 from px3ctl.hal.instrument import build_device
+from px3ctl.monitor import Monitor
 from px3ctl.signals import refuse_if_terminated, uninterrupted
 
 Programme = Literal["warm-up", "self-test"]

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from px3ctl.acquisition.keeper import FrameKeeper
 from px3ctl.acquisition.steps import Booking, Shot
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.average import Average, Averager
-from px3ctl.imaging.counter_errors import Image, noise_ceiling
-from px3ctl.imaging.defects import Flag, Mask, find_defects, flag, known_defects, unstable
 from px3ctl.physics.grid import Floats
 from px3ctl.procedures.points.measured import MeasuredPoint, Point, middle_pixels
 from px3ctl.procedures.points.stored import Done, StoredPoints
 from px3ctl.procedures.procedure import Job
+from px3ctl.processing.averaging import Average, Averager
+from px3ctl.processing.bad_pixels import Flag, Mask, find_defects, flag, known_defects, unstable
+from px3ctl.processing.outliers import Image, noise_ceiling
 from px3ctl.storage.layout import POINT_SETTINGS, POSITIONS
 from px3ctl.storage.recorder import Recorder
 

@@ -14,14 +14,14 @@ from px3ctl.config.layers import Layer
 from px3ctl.config.region import Region
 from px3ctl.config.sample import Sample
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.counter_errors import Image
-from px3ctl.imaging.defects import Mask
-from px3ctl.imaging.locate import locate
-from px3ctl.imaging.measure import MIN_PIXELS
-from px3ctl.imaging.open_beam import DRIFT_WARNING
-from px3ctl.imaging.scope import Depth
 from px3ctl.physics.grid import Floats
-from px3ctl.procedures.radiograph.expectation import scope_of
+from px3ctl.processing.bad_pixels import Mask
+from px3ctl.processing.outliers import Image
+from px3ctl.radiography.cnr import MIN_PIXELS
+from px3ctl.radiography.expectation import scope_of
+from px3ctl.radiography.locate import locate
+from px3ctl.radiography.open_beam import DRIFT_WARNING
+from px3ctl.radiography.scope import Depth
 
 
 @dataclass(frozen=True)

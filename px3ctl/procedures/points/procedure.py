@@ -10,10 +10,10 @@ from itertools import accumulate
 import numpy as np
 
 from px3ctl.acquisition.executor import Keeper
-from px3ctl.acquisition.monitor import Progress
 from px3ctl.acquisition.steps import Booking, Step
 from px3ctl.config.settings import Settings
 from px3ctl.hal import Instrument
+from px3ctl.monitor import Progress
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.procedures.points.keeper import FRESH_FLATS, PointKeeper
 from px3ctl.procedures.points.measured import Point

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.config.settings import Settings
-from px3ctl.imaging.defects import Mask
-from px3ctl.imaging.open_beam import DRIFT_WARNING
 from px3ctl.procedures.points.measured import MeasuredPoint, Point
+from px3ctl.processing.bad_pixels import Mask
+from px3ctl.radiography.open_beam import DRIFT_WARNING
 from px3ctl.storage.layout import POINT_SETTINGS, POSITIONS
 from px3ctl.storage.slots import Slots
 

@@ -9,8 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.errors import InputError
-from px3ctl.imaging.defects import DEFECTIVE
-from px3ctl.imaging.measure import Pixels, choose_mix, combine, count_channels, measure_cnr
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.contrast import pair_cnr
@@ -19,6 +17,8 @@ from px3ctl.planning.plan import Plan
 from px3ctl.procedures.points.measured import Layout, MeasuredPoint, ReadPoint, drift_warnings
 from px3ctl.procedures.screen.adaptive import Estimates, material_pairs
 from px3ctl.procedures.screen.grid import Grid
+from px3ctl.processing.bad_pixels import DEFECTIVE
+from px3ctl.radiography.cnr import Pixels, choose_mix, combine, count_channels, measure_cnr
 
 _MAX_IMAGE_PAIRS = 3
 _NAMES = list(MODALITIES)

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from px3ctl.errors import InputError
-from px3ctl.imaging.measure import Pixels, choose_mix, count_channels, measure_cnr
 from px3ctl.planning.search import search_axes
 from px3ctl.procedures.points.measured import Layout, MeasuredPoint
 from px3ctl.procedures.points.stored import Done, StoredPoints, stored_points
+from px3ctl.radiography.cnr import Pixels, choose_mix, count_channels, measure_cnr
 from px3ctl.storage.runfile import RunFile
 
 

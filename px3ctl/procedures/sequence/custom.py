@@ -18,8 +18,8 @@ from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, LimitError
 from px3ctl.planning.plan import Optimum
 from px3ctl.procedures.procedure import Cost, Job, Results, Room
-from px3ctl.procedures.radiograph.analysis import analyze_run, first_radiograph
 from px3ctl.procedures.sequence.procedure import RESULT_FRAMES, Sequence
+from px3ctl.radiography.run_analysis import analyze_run, first_radiograph
 from px3ctl.storage import layout
 from px3ctl.storage.recorder import Recorder
 from px3ctl.storage.runfile import RunFile

@@ -1,1 +1,0 @@
-"""From raw frames to images and measured CNR. No devices."""

@@ -1,0 +1,1 @@
+"""The second objective: the least noise in maps of elements."""

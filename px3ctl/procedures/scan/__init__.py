@@ -1,1 +1,0 @@
-"""`px3ctl scan`: radiographs at many angles."""

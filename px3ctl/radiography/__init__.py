@@ -1,0 +1,1 @@
+"""Analysing a radiograph: its regions, its CNR and the amounts in it."""

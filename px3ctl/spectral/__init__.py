@@ -1,1 +1,0 @@
-"""Plans for scans, and the decomposition of their counts into amounts of each element."""

@@ -1,1 +1,0 @@
-"""Cone-beam reconstruction on arrays: geometry, filters, the axis, rings and back-projection."""
