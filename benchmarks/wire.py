@@ -21,8 +21,8 @@ import numpy as np
 
 import px3ctl
 from benchmarks.common import PHANTOM, Row, fastest
-from px3ctl.acquisition.keeper import FrameKeeper
 from px3ctl.acquisition.steps import Booking, Step
+from px3ctl.acquisition.writer import FrameWriter
 from px3ctl.config.instrument import load_instrument
 from px3ctl.config.settings import Settings
 from px3ctl.hal import Clock, Context
@@ -92,7 +92,7 @@ def _stream(instrument: dict[str, Any], frames: int) -> float:
             times_s.append(time.perf_counter())
 
         with closing(Recorder(file)) as recorder, session.executing(Monitor()) as executor:
-            executor.run(bookings(), FrameKeeper(recorder))
+            executor.run(bookings(), FrameWriter(recorder))
         return (times_s[1] - times_s[0]) / frames
 
 

@@ -28,7 +28,7 @@ class Overflow(FrameError):
     """The counters would wrap at these settings."""
 
 
-class Keeper(Protocol):
+class Writer(Protocol):
     """The subscriber that stores. It alone may hold the executor up, and it misses no frame."""
 
     def holds(self, booking: Booking) -> bool:
@@ -52,8 +52,8 @@ class Executor:
         self._detector = controls.instrument.detector
         self._committed_s = -math.inf
 
-    def run(self, bookings: Iterable[Booking], keeper: Keeper) -> None:
-        """Carry out the steps that `keeper` does not hold yet. The beam is off afterwards.
+    def run(self, bookings: Iterable[Booking], writer: Writer) -> None:
+        """Carry out the steps that `writer` does not hold yet. The beam is off afterwards.
 
         A step is stored before the next is drawn, so a procedure may choose it from the results so far.
         """
@@ -61,12 +61,12 @@ class Executor:
         try:
             with self._beam.block():
                 for booking in bookings:
-                    if not keeper.holds(booking):
+                    if not writer.holds(booking):
                         self._approach(booking.step, start_s)
-                        self._record(booking, keeper)
+                        self._record(booking, writer)
         except BaseException as error:
             with suppress(StorageError):  # the first error is the one to tell
-                keeper.commit()
+                writer.commit()
             if isinstance(error, SwitchedOff):  # perhaps so as not to wait for a cancellation
                 self.controls.monitor.check()
             raise
@@ -148,25 +148,25 @@ class Executor:
             self._beam.release()
         controls.wait(start_s + step.start_s - controls.elapsed_s)
 
-    def _record(self, booking: Booking, keeper: Keeper) -> None:
+    def _record(self, booking: Booking, writer: Writer) -> None:
         step = booking.step
 
         def store(shot: Shot) -> None:
-            keeper.store(booking, shot)
+            writer.store(booking, shot)
             if shot.good and shot.time_s >= self._committed_s + COMMIT_S:
-                self._commit(keeper)
+                self._commit(writer)
 
         if step.kind == "test":
             self.test_overflow(store)
         elif step.kind != "rest":
             self.take(step.kind, step.frames, store, task=booking.frame_task, number=booking.number)
-        keeper.complete(booking)
-        self._commit(keeper)
+        writer.complete(booking)
+        self._commit(writer)
         if (progress := booking.progress) is not None:
             self.controls.monitor.report(progress.task, progress.done, progress.total)
 
-    def _commit(self, keeper: Keeper) -> None:
-        keeper.commit()
+    def _commit(self, writer: Writer) -> None:
+        writer.commit()
         self._committed_s = self.controls.elapsed_s
 
     def _is_lit(self, kind: str) -> bool:

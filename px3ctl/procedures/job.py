@@ -187,8 +187,8 @@ def _acquire(procedure: Procedure, first: Settings, locks: ExitStack) -> float:
         _lay_out(procedure)
         with closing(Recorder(job.file)) as recorder, _telling_how_to_resume(procedure), recorder.acquiring():
             recorder.clock = lambda: (session.beam_time_s - earlier_beam_s, session.elapsed_s - earlier_s)
-            bookings, keeper = procedure.begin(recorder)
-            executor.run(bookings, keeper)
+            bookings, writer = procedure.begin(recorder)
+            executor.run(bookings, writer)
         _turn_back(session, procedure.parting_angle_deg(found_deg), job)
     return found_deg
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.acquisition.executor import Keeper
+from px3ctl.acquisition.executor import Writer
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Booking, Shot, Step
 from px3ctl.config.experiment import Experiment
@@ -139,7 +139,7 @@ class Procedure(ABC):
         return None
 
     @abstractmethod
-    def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Keeper]:
+    def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Writer]:
         """The steps, and the subscriber that stores their frames."""
 
     @abstractmethod

@@ -1,4 +1,4 @@
-"""The executor's own decisions, with a keeper that only takes notes."""
+"""The executor's own decisions, with a writer that only takes notes."""
 
 import re
 from dataclasses import replace
@@ -40,10 +40,10 @@ def session():
         yield session
 
 
-def execute(session, bookings, keeper, progress=None):
+def execute(session, bookings, writer, progress=None):
     with session.executing(Monitor(progress)) as executor:
-        executor.run(bookings, keeper)
-    return " ".join(keeper.events)
+        executor.run(bookings, writer)
+    return " ".join(writer.events)
 
 
 def test_frames_are_committed_every_half_second_and_at_the_end_of_each_step(session):
@@ -63,12 +63,12 @@ def test_settings_are_applied_only_when_they_change(session, mocker):
 
 
 def test_a_disk_that_fails_during_a_trip_does_not_hide_the_trip(session, mocker):
-    keeper = Notes()
-    mocker.patch.object(keeper, "commit", side_effect=px3ctl.StorageError("disk full"))
+    writer = Notes()
+    mocker.patch.object(writer, "commit", side_effect=px3ctl.StorageError("disk full"))
     mocker.patch.object(session.instrument.source, "verify_beam", side_effect=px3ctl.BeamError("interlock"))
     with pytest.raises(px3ctl.BeamError, match="interlock"):
-        execute(session, [Booking(Step("flat"), 0)], keeper)
-    assert keeper.events == ["0!"]
+        execute(session, [Booking(Step("flat"), 0)], writer)
+    assert writer.events == ["0!"]
 
 
 def test_the_beam_is_confirmed_once_for_each_burst_of_frames(session, mocker):

@@ -18,7 +18,7 @@ _LONGEST_S = 1.0
 
 
 class _Means:
-    """A keeper that stores nothing."""
+    """A writer that stores nothing."""
 
     def __init__(self) -> None:
         self.averages: list[Average] = []

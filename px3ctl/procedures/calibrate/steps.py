@@ -14,10 +14,10 @@ from px3ctl.procedures.calibrate import check
 from px3ctl.procedures.calibrate.fit import fit_calibration
 from px3ctl.procedures.calibrate.readings import without_outliers
 from px3ctl.procedures.calibrate.schedule import Schedule, schedule
-from px3ctl.procedures.points.keeper import PointKeeper
 from px3ctl.procedures.points.measured import Layout, MeasuredPoint, Point
 from px3ctl.procedures.points.procedure import PointSeries
 from px3ctl.procedures.points.stored import Done, StoredPoints, flat_change_warnings, stored_points
+from px3ctl.procedures.points.writer import PointWriter
 from px3ctl.procedures.procedure import Job, Results
 from px3ctl.storage.runfile import RunFile
 
@@ -58,21 +58,21 @@ class Calibrate(PointSeries):
         unknown = Point(self._schedule.locator.settings, frames, frames)
         return [*self._schedule.points, *begun, *[unknown] * (check.MOST_POINTS - len(begun))]
 
-    def bookings(self, keeper: PointKeeper) -> Iterator[Booking]:
+    def bookings(self, writer: PointWriter) -> Iterator[Booking]:
         yield Booking(Step("dark", _DARK_FRAMES))
-        yield from self.measure(keeper, self._schedule.points)
+        yield from self.measure(writer, self._schedule.points)
         try:
-            fitted, layout = self._fit(keeper.stored)
+            fitted, layout = self._fit(writer.stored)
         except FrameError:
             return  # the points are kept, and the analysis gives the cause
         experiment = self.job.experiment
         config = self.job.config
-        begun = self._begun_checks(keeper.stored)
+        begun = self._begun_checks(writer.stored)
         wanted = check.points_to_check(fitted, experiment, config, self._schedule, self.planned.best)
-        yield from self.measure(keeper, begun + wanted[len(begun) :])
-        if len(keeper.points) < len(self._schedule.points) + check.MOST_POINTS:
-            checked = self._checked(fitted, layout, keeper.stored)
-            yield from self.measure(keeper, check.point_still_to_check(checked, experiment, config))
+        yield from self.measure(writer, begun + wanted[len(begun) :])
+        if len(writer.points) < len(self._schedule.points) + check.MOST_POINTS:
+            checked = self._checked(fitted, layout, writer.stored)
+            yield from self.measure(writer, check.point_still_to_check(checked, experiment, config))
 
     def results(self, run: RunFile) -> Results:
         with stored_points(run.file) as stored:

@@ -9,15 +9,15 @@ from itertools import accumulate
 
 import numpy as np
 
-from px3ctl.acquisition.executor import Keeper
+from px3ctl.acquisition.executor import Writer
 from px3ctl.acquisition.steps import Booking, Step
 from px3ctl.config.settings import Settings
 from px3ctl.hal import Instrument
 from px3ctl.monitor import Progress
 from px3ctl.planning.model import PhysicalModel
-from px3ctl.procedures.points.keeper import FRESH_FLATS, PointKeeper
 from px3ctl.procedures.points.measured import Point
 from px3ctl.procedures.points.stored import Done, stored_points
+from px3ctl.procedures.points.writer import FRESH_FLATS, PointWriter
 from px3ctl.procedures.procedure import Cost, Procedure, Room
 from px3ctl.procedures.resume import check_unmoved
 from px3ctl.storage.recorder import Recorder
@@ -39,7 +39,7 @@ class PointSeries(Procedure):
     def describe(self) -> str: ...
 
     @abstractmethod
-    def bookings(self, keeper: PointKeeper) -> Iterator[Booking]:
+    def bookings(self, writer: PointWriter) -> Iterator[Booking]:
         """The steps, by way of `measure`."""
 
     def first_settings(self) -> Settings | None:
@@ -84,38 +84,38 @@ class PointSeries(Procedure):
         with stored_points(self.stored.file if self.stored else None) as stored:
             check_unmoved(self.job, instrument.stage, stored.position)
 
-    def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Keeper]:
-        keeper = PointKeeper(recorder, self.job)
-        self._needs_fresh_flats = keeper.stored.done(0) >= Done.FLATS
-        return self.bookings(keeper), keeper
+    def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Writer]:
+        writer = PointWriter(recorder, self.job)
+        self._needs_fresh_flats = writer.stored.done(0) >= Done.FLATS
+        return self.bookings(writer), writer
 
-    def measure(self, keeper: PointKeeper, points: list[Point]) -> Iterator[Booking]:
+    def measure(self, writer: PointWriter, points: list[Point]) -> Iterator[Booking]:
         """One pass over these points, which follow the earlier ones. The beam is off afterwards."""
-        indices = range(len(keeper.points), len(keeper.points) + len(points))
-        keeper.points += points
-        if all(keeper.stored.done(index) == Done.ALL for index in indices):
+        indices = range(len(writer.points), len(writer.points) + len(points))
+        writer.points += points
+        if all(writer.stored.done(index) == Done.ALL for index in indices):
             return
-        untried = [keeper.points[index].settings for index in indices if not keeper.stored.done(index)]
+        untried = [writer.points[index].settings for index in indices if not writer.stored.done(index)]
         for settings in self._brightest(untried):
             yield Booking(Step("test", settings=settings))
         if self._needs_fresh_flats:
             self._needs_fresh_flats = False
-            first = keeper.points[0]
+            first = writer.points[0]
             yield Booking(
                 Step("flat", min(first.flat_frames, _FRESH_FLAT_FRAMES), first.settings), FRESH_FLATS
             )
-        slots = _first_slots(keeper.points)
+        slots = _first_slots(writer.points)
         for done, index in enumerate(indices, 1):
-            point = keeper.points[index]
+            point = writer.points[index]
             yield Booking(
                 Step("flat", point.flat_frames, point.settings),
                 number=index,
                 slot=slots[index] if self.keeps_raw else None,
                 progress=Progress("flat points", done, len(indices)),
             )
-        with_sample = [index for index in indices if keeper.points[index].sample_frames]
+        with_sample = [index for index in indices if writer.points[index].sample_frames]
         for done, index in enumerate(with_sample, 1):
-            point = keeper.points[index]
+            point = writer.points[index]
             yield Booking(
                 Step("sample", point.sample_frames, point.settings),
                 number=index,

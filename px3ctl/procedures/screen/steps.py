@@ -11,10 +11,10 @@ from px3ctl.config.settings import FOCI
 from px3ctl.errors import InputError, suggest
 from px3ctl.planning.plan import Optimum
 from px3ctl.planning.search import search_axes
-from px3ctl.procedures.points.keeper import PointKeeper
 from px3ctl.procedures.points.measured import Layout, MeasuredPoint, Point, ReadPoint
 from px3ctl.procedures.points.procedure import PointSeries
 from px3ctl.procedures.points.stored import Done, StoredPoints, flat_change_warnings, stored_points
+from px3ctl.procedures.points.writer import PointWriter
 from px3ctl.procedures.procedure import Job, Results
 from px3ctl.procedures.screen import adaptive
 from px3ctl.procedures.screen.analysis import Screening
@@ -77,12 +77,12 @@ class Screen(PointSeries):
         unknown = max(self._design.direct - len(begun_direct), 0)
         return first_pass + begun_direct + first_pass[:1] * unknown
 
-    def bookings(self, keeper: PointKeeper) -> Iterator[Booking]:
-        yield from self.measure(keeper, self._first_pass())
+    def bookings(self, writer: PointWriter) -> Iterator[Booking]:
+        yield from self.measure(writer, self._first_pass())
         if self._is_adaptive:
-            layout = self._layout(keeper.read, keeper.stored, "add --resume")
-            estimates = adaptive.estimate(self._grid, layout, self._windows, keeper.read)
-            yield from self.measure(keeper, self._second_pass(estimates))
+            layout = self._layout(writer.read, writer.stored, "add --resume")
+            estimates = adaptive.estimate(self._grid, layout, self._windows, writer.read)
+            yield from self.measure(writer, self._second_pass(estimates))
 
     def results(self, run: RunFile) -> Results:
         grid = self._grid

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from px3ctl.acquisition.executor import Keeper
-from px3ctl.acquisition.keeper import FrameKeeper
+from px3ctl.acquisition.executor import Writer
 from px3ctl.acquisition.session import check_stack
 from px3ctl.acquisition.steps import Booking, Step
+from px3ctl.acquisition.writer import FrameWriter
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, LimitError
@@ -100,8 +100,8 @@ class Improvised(Custom):
             size=(self._max_frames + RESULT_FRAMES) * self.job.frame_bytes,
         )
 
-    def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Keeper]:
-        return self._bookings(recorder), FrameKeeper(recorder)
+    def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Writer]:
+        return self._bookings(recorder), FrameWriter(recorder)
 
     @cached_property
     def _max_frames(self) -> int:

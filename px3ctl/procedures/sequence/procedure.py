@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from px3ctl.acquisition.executor import Keeper
-from px3ctl.acquisition.keeper import FrameKeeper
+from px3ctl.acquisition.executor import Writer
 from px3ctl.acquisition.steps import Booking, Step
+from px3ctl.acquisition.writer import FrameWriter
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, LimitError
 from px3ctl.hal import Instrument
@@ -106,9 +106,9 @@ class Sequence(Procedure):
         rows = np.flatnonzero((table["kind"] == "sample") & (table["slot"] < self._kept.next_slot))
         return {name: float(table[name][rows[-1]]) for name in POSITIONS} if rows.size else {}
 
-    def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Keeper]:
+    def begin(self, recorder: Recorder) -> tuple[Iterable[Booking], Writer]:
         bookings = (self.reported(placed.booking, placed.planned_index) for placed in self._left)
-        return bookings, FrameKeeper(recorder)
+        return bookings, FrameWriter(recorder)
 
     @cached_property
     def _steps(self) -> list[Step]:

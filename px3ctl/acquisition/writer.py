@@ -10,7 +10,7 @@ from px3ctl.hal.stage import AXES
 from px3ctl.storage.recorder import Recorder
 
 
-class FrameKeeper:
+class FrameWriter:
     """Writes each step's frames to consecutive slots."""
 
     def __init__(self, recorder: Recorder) -> None:

@@ -7,8 +7,8 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from px3ctl.acquisition.keeper import FrameKeeper
 from px3ctl.acquisition.steps import Booking, Shot
+from px3ctl.acquisition.writer import FrameWriter
 from px3ctl.config.settings import Settings
 from px3ctl.physics.grid import Floats
 from px3ctl.procedures.points.measured import MeasuredPoint, Point, middle_pixels
@@ -25,7 +25,7 @@ FRESH_FLATS = -1
 _HOT_COUNTS = 2
 
 
-class PointKeeper(FrameKeeper):
+class PointWriter(FrameWriter):
     """Point 0 should be well exposed: its flats, and any dark frames before, give the mask for all."""
 
     def __init__(self, recorder: Recorder, job: Job) -> None:
