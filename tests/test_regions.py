@@ -9,7 +9,8 @@ from matplotlib.image import imsave
 from roifile import ROI_TYPE, ImagejRoi, roiwrite
 
 import px3ctl
-from px3ctl.config.region import Region
+from px3ctl.config.region import Region, regions_by_name
+from px3ctl.reconstruction.regions import given_zone
 from px3ctl.report.fonts import families_for
 from px3ctl.report.page import Chapter, render, style
 from px3ctl.report.plots import image_figure
@@ -35,6 +36,113 @@ def test_circles_and_unions():
     circle = np.hypot(ROWS - 10, COLUMNS - 20.5) <= 4
     assert np.array_equal(pixels("circle: 10, 20.5, 4"), circle)
     assert np.array_equal(pixels("0:2,0:3 + circle:10,20.5,4"), circle | ((ROWS < 2) & (COLUMNS < 3)))
+
+
+def voxels(text):
+    zone = given_zone("a", str(text), (12, 40, 40))
+    volume = np.zeros((12, 40 * 40), bool)
+    for z, image in enumerate(volume):
+        image[zone.in_slice(z, 40)] = True
+    return volume.reshape(12, 40, 40)[:, : SHAPE[0]]
+
+
+BOX = (COLUMNS >= 10) & (COLUMNS < 35) & (ROWS < 4)
+CIRCLE = np.hypot(COLUMNS - 20.5, ROWS - 10) <= 4
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("x=10:35,y=0:4", BOX),
+        ("Y = 0:4; X = 10:35", BOX),
+        ("x=20.5,y=10,r=4", CIRCLE),
+        ("r=4, y=10, x=20.5", CIRCLE),
+        ("x=10:35,y=0:4 + x=20.5,y=10,r=4", BOX | CIRCLE),
+    ],
+)
+def test_named_parts_mean_the_same_in_an_image_and_in_a_volume(text, expected):
+    assert np.array_equal(pixels(text), expected)
+    assert np.array_equal(pixels(Region.model_validate(text).label), expected)
+    assert (voxels(text) == expected).all()
+
+
+@pytest.mark.parametrize("text", ["x=20.5,y=10,r=4,z=2:9", "20.5,10,4,2:9"])
+def test_a_region_of_a_volume_may_keep_to_some_slices(text):
+    assert (voxels(text)[2:9] == CIRCLE).all()
+    assert voxels(text).sum() == 7 * CIRCLE.sum()
+
+
+def test_a_volume_takes_a_mask_of_its_own_size(tmp_path):
+    tifffile.imwrite(tmp_path / "fits.tif", np.pad(CIRCLE, ((0, 10), (0, 0))).astype(np.uint8))
+    tifffile.imwrite(tmp_path / "other.tif", CIRCLE.astype(np.uint8))
+    assert (voxels(tmp_path / "fits.tif") == CIRCLE).all()
+    with pytest.raises(px3ctl.InputError, match="the mask has 40 × 30 pixels"):
+        voxels(tmp_path / "other.tif")
+
+
+def test_an_experiment_takes_named_parts_as_text_or_as_a_table():
+    def loaded(iodine, barium):
+        return px3ctl.load_experiment(quick(analysis={"regions": {"iodine": iodine, "barium": barium}}))
+
+    expected = loaded("0:4,10:35", "circle:10,20.5,4")
+    assert loaded("x=10:35,y=0:4", "x=20.5,y=10,r=4") == expected
+    assert loaded({"x": [10, 35], "y": "0:4"}, {"x": 20.5, "y": 10, "r": 4}) == expected
+    with pytest.raises(px3ctl.InputError, match=r"analysis\.regions\.iodine: z is for the slices"):
+        loaded("x=10:35,y=0:4,z=0:2", "x=20.5,y=10,r=4")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("x=1:5", "y is missing"),
+        ("x=1:5,y=1:5,x=7:9", "x is given twice"),
+        ("x=9,y=9,radius=3", "'radius=3' does not start with x=, y=, z= or r="),
+        ("x=9,y=9,r=2,5", "'5' does not start with"),
+        ("x=9,y=9", "y=9 is no range.*add r= for a circle"),
+        ("x=1.5:5,y=1:5", "x=1.5:5 is no range of whole numbers"),
+        ("x=1:5,y=9,r=3", "x=1:5 is no number"),
+        ("x=9,y=9,r=-3", "r=-3 is no number"),
+        ("x=9,y=9,z=4,r=3", "z=4 is no range"),
+        ("x=1:5,y=1:5,z=0:2+x=9,y=9,r=3", "needs the same z"),
+        ("x=5:5,y=1:5", "x=5:5,y=1:5 is empty"),
+        ("x=2,y=9,r=4", "x=2,y=9,r=4 reaches outside"),
+        ("x=30:41,y=1:5", "reaches outside"),
+    ],
+)
+def test_a_slip_in_named_parts_is_explained_alike_for_images_and_volumes(text, cause):
+    frames = np.full((1, 2, *SHAPE), 100, np.uint16)
+    with pytest.raises(px3ctl.InputError, match=rf"regions\.a: .*{cause}"):
+        px3ctl.analyze_frames(frames, frames, regions={"a": text, "b": "0:5,0:5"})
+    with pytest.raises(px3ctl.InputError, match=rf"regions\.a: .*{cause}"):
+        voxels(text)
+
+
+@pytest.mark.parametrize("text", ["x=1:5,y=1:5,z=3:3", "x=1:5,y=1:5,z=3:13", "x=3.5,y=3.5,r=0.6", "9,9,0.5"])
+def test_a_region_needs_voxels_and_all_of_them_inside_the_volume(text):
+    with pytest.raises(px3ctl.InputError, match="is empty, or reaches outside the 40 × 40 voxels and 12"):
+        voxels(text)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("rod", "x=60,y=80,r=10"),
+        ("x", "x=1:5,y=1:5"),
+        ("x", "0:5,0:5+x=9,y=9,r=3"),
+        ("x", "0:5,0:5"),
+        ("x=3,y=4", "circle:9,9,3"),
+        ("c=5", "60,80,10,2:9"),
+        ("c=5", "mask.tif"),
+    ],
+)
+def test_an_option_is_split_into_its_name_and_its_region(name, text):
+    assert regions_by_name([f"{name}={text}"]) == {name: text}
+
+
+@pytest.mark.parametrize("option", ["x=60,y=80,r=10", "y=0:4, x=1:5", "0:5,0:5", "=x=1:5,y=1:5"])
+def test_an_option_needs_a_name(option):
+    with pytest.raises(px3ctl.InputError, match="needs a name of its own"):
+        regions_by_name([option])
 
 
 @pytest.mark.parametrize("name", ["mask.tif", "mask.png"])

@@ -35,7 +35,7 @@ from px3ctl.storage.layout import Header
 from px3ctl.storage.output import check_output
 
 Regions = Mapping[str, str] | None
-"""By name, as "R0:R1,C0:C1", "circle:ROW,COLUMN,RADIUS", or a mask image's or ImageJ ROI file's name."""
+"""By name, as "x=10:50,y=0:40", "x=60,y=80,r=10", or a mask image's or ImageJ ROI file's name."""
 Contrast = tuple[str, str] | None
 Files = str | Path | Sequence[str | Path]
 
@@ -150,8 +150,8 @@ def analyze(
 
     Args:
         run: A run, a scan or a sequence, finished or not. For a screening, see `analyze_screening`.
-        regions: By name, as `"R0:R1,C0:C1"`, `"circle:ROW,COLUMN,RADIUS"`, or the name of a mask image or
-            an ImageJ ROI file. By default the experiment's, or else they are found.
+        regions: By name, as `"x=10:50,y=0:40"`, `"x=60,y=80,r=10"`, or the name of a mask image or an
+            ImageJ ROI file; x is the column. By default the experiment's, or else they are found.
         contrast: The two regions to compare. By default the experiment's pair, or the first two.
         reject_counter_errors: Whether to leave out corrupted counts. By default as the experiment says.
         out: A folder for analyze.h5, analyze.html and the images as TIFF.
@@ -191,7 +191,7 @@ def analyze_screening(run: str | Path | Run, out: str | Path, *, regions: Region
     Args:
         run: A screening that has all its points.
         out: A folder for analyze.h5, analyze.html and analyze.csv.
-        regions: By material, as `"R0:R1,C0:C1"`. By default the experiment's, or else they are found.
+        regions: By material, as `"x=10:50,y=0:40"`. By default the experiment's, or else they are found.
 
     Returns:
         The new file, as a `Run` with the results of a screening.
@@ -242,8 +242,8 @@ def analyze_frames(
         instrument: Adds its seam and known defects.
         settings: As read back. With the two above, the objects found are matched to the materials, and
             the images are corrected for dead time and pile-up, and decomposed.
-        regions: By name, as `"R0:R1,C0:C1"`, `"circle:ROW,COLUMN,RADIUS"`, or the name of a mask image or
-            an ImageJ ROI file. By default the experiment's, or else they are found.
+        regions: By name, as `"x=10:50,y=0:40"`, `"x=60,y=80,r=10"`, or the name of a mask image or an
+            ImageJ ROI file; x is the column. By default the experiment's, or else they are found.
         contrast: The two regions to compare. By default the experiment's pair, or the first two.
         reject_counter_errors: Whether to leave out corrupted counts. By default as the experiment says.
         per_frame: Also give the images of each sample frame, as the result's `frames`.
@@ -301,8 +301,8 @@ def analyze_files(
         flats: In place of those two, flats of both bins in turn.
         linear: The images are attenuation already, and need no flats.
         experiment: Gives the materials' names and the regions.
-        regions: By name, as `"R0:R1,C0:C1"`, `"circle:ROW,COLUMN,RADIUS"`, or the name of a mask image or
-            an ImageJ ROI file. By default the experiment's, or else they are found.
+        regions: By name, as `"x=10:50,y=0:40"`, `"x=60,y=80,r=10"`, or the name of a mask image or an
+            ImageJ ROI file; x is the column. By default the experiment's, or else they are found.
         contrast: The two regions to compare. By default the experiment's pair, or the first two.
         reject_counter_errors: Whether to leave out corrupted counts. By default as the experiment says.
         raw_shape: Lines, and values in a line, of a raw image.

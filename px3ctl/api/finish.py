@@ -23,7 +23,7 @@ def finish(run: str | Path | Run, *, regions: Mapping[str, str] | None = None) -
 
     Args:
         run: A run file that has all its frames.
-        regions: By material, as `"R0:R1,C0:C1"`, in place of the experiment's. They are stored in the file.
+        regions: By material, as `"x=10:50,y=0:40"`, in place of the experiment's. The file keeps them.
 
     Returns:
         The finished `Run`.

@@ -91,7 +91,8 @@ def reconstruct(
         axis_tilt_deg: Likewise; positive where the axis runs towards rising columns as the rows rise.
         elements: What to decompose into, in place of the experiment's `search.elements`.
         maps: Which maps to make: elements, `"KES"`, or a KES by its name. The attenuation is always made.
-        regions: By name, `"X,Y,RADIUS"` or `"X,Y,RADIUS,Z0:Z1"` in voxels. By default they are found.
+        regions: By name, as `"x=10:50,y=0:40"` or `"x=60,y=80,r=10"` in voxels, with `z=2:9` for some slices
+            only; or the name of a mask image or an ImageJ ROI file. By default they are found.
         calibration: A calibration file to use in place of the scan's own.
         threads: By default, one for each core.
         progress: Is called with each `Progress`.

@@ -77,7 +77,7 @@ class Tomograph:
     Args:
         session: An open session whose settings have been applied.
         name: The prefix of every key in a reading.
-        regions: By name, as `"R0:R1,C0:C1"`. A reading also holds the mean count in each.
+        regions: By name, as `"x=10:50,y=0:40"`. A reading also holds the mean count in each.
         images: Whether a reading also holds the frame itself.
     """
 

@@ -19,8 +19,9 @@ RegionsOption = Annotated[
     typer.Option(
         "--roi",
         metavar="NAME=REGION",
-        help="R0:R1,C0:C1, circle:ROW,COLUMN,RADIUS, a mask image or an ImageJ ROI file. Give two or more. "
-        "An ImageJ file without NAME= gives its regions under their own names.",
+        help="A box, as in rock=x=10:50,y=0:40, or a circle, as in rod=x=60,y=80,r=10; x is the column and y "
+        "the row, from 0. Give two or more. REGION may also be a mask image, an ImageJ ROI file, R0:R1,C0:C1 "
+        "or circle:ROW,COLUMN,RADIUS. An ImageJ file without NAME= gives its regions under their own names.",
     ),
 ]
 
@@ -29,24 +30,10 @@ def _files(what: str) -> Any:
     return typer.Option(metavar="FILES", help=f"{what} Repeat it, or quote a pattern.")
 
 
-def _named(option: str) -> list[tuple[str, str]]:
-    name, _, region = (part.strip() for part in option.rpartition("="))
-    path = Path(region)
-    if name or path.suffix.lower() not in (".roi", ".zip"):
-        return [(name, region)]
-    from px3ctl.config.region_files import roi_names
-
-    return [(own, f"{region}#{own}" if path.suffix.lower() == ".zip" else region) for own in roi_names(path)]
-
-
 def _regions(options: list[str] | None) -> dict[str, str]:
-    regions: dict[str, str] = {}
-    for option in options or []:
-        for name, region in _named(option):
-            if not name or name in regions:
-                raise InputError(f"--roi {option}: needs the form NAME=R0:R1,C0:C1, with a name of its own")
-            regions[name] = region
-    return regions
+    from px3ctl.config.region import regions_by_name
+
+    return regions_by_name(options or [])
 
 
 @app.command()

@@ -10,7 +10,6 @@ import typer
 import px3ctl
 from px3ctl.cli.common import JsonOption, app, interruptible, progress_bars
 from px3ctl.cli.results import OutOption, present
-from px3ctl.errors import InputError
 
 
 @app.command()
@@ -45,7 +44,12 @@ def reconstruct(
     ] = None,
     roi: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=X,Y,RADIUS[,Z0:Z1]", help="A region, in voxels; else they are found."),
+        typer.Option(
+            metavar="NAME=REGION",
+            help="A box, as in rock=x=10:50,y=0:40, or a circle, as in rod=x=60,y=80,r=10; x is the column "
+            "and y the row, in voxels from 0. Add z=2:9 for some slices only. REGION may also be a mask "
+            "image, an ImageJ ROI file or X,Y,RADIUS[,Z0:Z1]. By default regions are found.",
+        ),
     ] = None,
     calibration: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Use this calibration, not the scan's own.")
@@ -54,6 +58,8 @@ def reconstruct(
     as_json: JsonOption = False,
 ) -> None:
     """Reconstruct a scan into element maps, attenuation and KES."""
+    from px3ctl.config.region import regions_by_name
+
     with interruptible(), progress_bars() as progress:
         volume = px3ctl.reconstruct(
             scan,
@@ -67,7 +73,7 @@ def reconstruct(
             axis_tilt_deg=axis_tilt,
             elements=_listed(elements),
             maps=_listed(maps),
-            regions=_regions(roi or []),
+            regions=regions_by_name(roi or []),
             calibration=calibration,
             threads=threads,
             progress=progress,
@@ -79,13 +85,3 @@ def reconstruct(
 
 def _listed(text: str | None) -> list[str] | None:
     return None if text is None else text.replace(",", " ").split()
-
-
-def _regions(given: list[str]) -> dict[str, str]:
-    regions = {}
-    for text in given:
-        name, _, place = text.rpartition("=")
-        if not name or name in regions:
-            raise InputError(f"--roi: {text!r} needs a name of its own, as in rod=60,80,10")
-        regions[name] = place
-    return regions

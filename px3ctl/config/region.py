@@ -1,18 +1,23 @@
-"""Regions of an image, and their one-line text form."""
+"""Regions of an image or a volume, and their one-line text forms.
+
+The form with named parts means the same everywhere: x is the column, y the row and z the slice. The forms
+without names give the row first for an image, and x first for a volume.
+"""
 
 from __future__ import annotations
 
 import math
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from pathlib import Path
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationInfo, model_validator
 
-from px3ctl.config.region_files import is_region_file, read_region_file
-from px3ctl.config.schema import Number, Positive, Section, Whole, resolve
+from px3ctl.config.region_files import is_region_file, read_region_file, roi_names
+from px3ctl.config.schema import Number, Positive, Section, Whole, as_list, resolve, validate
 from px3ctl.errors import InputError
 
 Box = tuple[int, int, int, int]
@@ -23,7 +28,10 @@ Circle = tuple[float, float, float]
 _NUMBER = r"(\d{1,9}(?:\.\d{0,9})?)"
 _BOX = re.compile(r"(\d{1,9}):(\d{1,9})[,;](\d{1,9}):(\d{1,9})")
 _CIRCLE = re.compile(rf"circle:{_NUMBER}[,;]{_NUMBER}[,;]{_NUMBER}", re.IGNORECASE)
-_FORMS = "R0:R1,C0:C1 or circle:ROW,COLUMN,RADIUS, nor the name of a mask image or an ImageJ ROI file"
+_CYLINDER = re.compile(rf"{_NUMBER},{_NUMBER},{_NUMBER}(?:,(\d{{1,9}}):(\d{{1,9}}))?")
+_RANGE = re.compile(r"(\d{1,9}):(\d{1,9})")
+_NAMED_FORMS = "x=10:50,y=0:40 for a box or x=60,y=80,r=10 for a circle"
+_FILE_FORMS = "nor the name of a mask image or an ImageJ ROI file"
 
 
 class Region(Section):
@@ -31,6 +39,8 @@ class Region(Section):
 
     As in NumPy, the first row and column count and the last do not. A pixel's centre has whole coordinates.
     """
+
+    input_keys: ClassVar[tuple[str, ...]] = ("x", "y", "r")
 
     rows: tuple[Whole, Whole]
     columns: tuple[Whole, Whole]
@@ -46,10 +56,15 @@ class Region(Section):
     @model_validator(mode="before")
     @classmethod
     def _parse(cls, data: Any, info: ValidationInfo) -> Any:
+        if isinstance(data, dict) and data.keys() & cls.input_keys:
+            data = ",".join(f"{key}={':'.join(map(str, as_list(value)))}" for key, value in data.items())
         if not isinstance(data, str):
             return data
         if not is_region_file(data):
-            return _from_text(data)
+            fields, slices = _from_text(data)
+            if slices is not None:
+                raise ValueError("z is for the slices of a volume; an image has only x and y")
+            return fields
         try:
             boxes, mask_shape = read_region_file(resolve(data.strip(), info))
         except InputError as error:
@@ -99,13 +114,16 @@ class Region(Section):
 
     @property
     def label(self) -> str:
-        """The text form, shortened where it has many parts."""
-        parts = str(self).split("+")
-        if len(parts) <= 2:
-            return str(self)
-        return "{} parts within {}:{},{}:{}".format(len(parts), *self.rows, *self.columns)
+        """In the form with named parts, and shortened where it has many."""
+        bounds = "x={}:{},y={}:{}".format(*self.columns, *self.rows)
+        parts = [f"x={left}:{right},y={top}:{bottom}" for top, bottom, left, right in self.boxes]
+        parts += [f"x={column:.10g},y={row:.10g},r={radius:.10g}" for row, column, radius in self.circles]
+        if len(parts) > 2:
+            return f"{len(parts)} parts within {bounds}"
+        return "+".join(parts) or bounds
 
     def __str__(self) -> str:
+        """The form that results store, with the row first."""
         boxes = [(*self.rows, *self.columns)] if self.is_rectangle else self.boxes
         parts = ["{}:{},{}:{}".format(*box) for box in boxes]
         parts += ["circle:{:.10g},{:.10g},{:.10g}".format(*circle) for circle in self.circles]
@@ -123,17 +141,119 @@ def check_regions(regions: Mapping[str, Region], shape: tuple[int, ...], origin:
             raise InputError(f"{origin}.{name}: {region.label} reaches outside the {size}")
 
 
-def _from_text(text: str) -> dict[str, Any]:
+def volume_region(text: str, shape: tuple[int, int, int], origin: str) -> tuple[Region, range]:
+    """The voxels that a text names in a volume of shape (z, y, x): a region in each of some slices.
+
+    Raises:
+        InputError: The text names no region, or one that is empty or reaches outside the volume.
+    """
+    size = "{2} × {1} voxels and {0} slices".format(*shape)
+    misfit = InputError(f"{origin}: {text} is empty, or reaches outside the {size}")
+    fields: Any = text
+    slices = None
+    if cylinder := _CYLINDER.fullmatch(re.sub(r"\s", "", text)):
+        x, y, radius = map(float, cylinder.groups()[:3])
+        if radius < 1 or min(x, y) < radius - 0.5 or max(x, y) + radius > shape[2] - 0.5:
+            raise misfit
+        fields = _union([], [(y, x, radius)])
+        slices = range(int(cylinder[4] or 0), int(cylinder[5] or shape[0]))
+    elif not is_region_file(text):
+        # Whether 1:2,3:4 starts with x, as a cylinder does, or with the row would be a guess.
+        if not all("=" in part for part in text.split("+")):
+            forms = f"{_NAMED_FORMS}, with z=2:9 for some slices, nor X,Y,RADIUS[,Z0:Z1], {_FILE_FORMS}"
+            raise InputError(f"{origin}: {text!r:.80} is not of the form {forms}")
+        try:
+            fields, slices = _from_text(text)
+        except ValueError as error:
+            raise InputError(f"{origin}: {error}") from None
+    region = validate(Region, fields, origin)
+    if region.mask_shape not in (None, shape[1:]):
+        rows, columns = region.mask_shape or shape[1:]
+        raise InputError(f"{origin}: the mask has {columns} × {rows} pixels, but the volume has {size}")
+    slices = range(shape[0]) if slices is None else slices
+    fits = slices.stop <= shape[0] and region.rows[1] <= shape[1] and region.columns[1] <= shape[2]
+    if not (fits and slices and region.inside().any()):
+        raise misfit
+    return region, slices
+
+
+def regions_by_name(options: Iterable[str]) -> dict[str, str]:
+    """The texts of `--roi NAME=REGION`. An ImageJ file without a name gives its ROIs under their own."""
+    regions: dict[str, str] = {}
+    for option in options:
+        for name, text in _split_option(option):
+            if not name or name in regions:
+                raise InputError(f"--roi {option}: needs a name of its own, as in rod=x=60,y=80,r=10")
+            regions[name] = text
+    return regions
+
+
+def _split_option(option: str) -> list[tuple[str, str]]:
+    # Before a file, or a form without named parts, the name itself may hold an equals sign.
+    name, _, text = (part.strip() for part in option.rpartition("="))
+    suffix = Path(text).suffix.lower()
+    if not name and suffix in (".roi", ".zip"):
+        return [(own, f"{text}#{own}" if suffix == ".zip" else text) for own in roi_names(Path(text))]
+    first_part = re.sub(r"\s", "", text).split("+")[0]
+    is_unnamed_form = any(form.fullmatch(first_part) for form in (_BOX, _CIRCLE, _CYLINDER))
+    if not name or is_unnamed_form or is_region_file(text):
+        return [(name, text)]
+    name, _, text = (part.strip() for part in option.partition("="))
+    lacks_name = name.lower() in ("x", "y", "z", "r") and re.match(r"[^=+a-z]*[,;]\s*\w+\s*=", text, re.I)
+    return [("", option)] if lacks_name else [(name, text)]
+
+
+def _from_text(text: str) -> tuple[dict[str, Any], range | None]:
+    """A Region's fields, and its slices if it names any."""
     boxes: list[Box] = []
     circles: list[Circle] = []
+    slices: list[range | None] = []
     for part in re.sub(r"\s", "", text).split("+"):
-        if box := _BOX.fullmatch(part):
+        named = _named_values(part) if "=" in part else {}
+        slices.append(range(*_range("z", named)) if "z" in named else None)
+        if "r" in named:
+            circles.append((_number("y", named), _number("x", named), _number("r", named)))
+        elif named:
+            boxes.append((*_range("y", named), *_range("x", named)))
+        elif box := _BOX.fullmatch(part):
             boxes.append((int(box[1]), int(box[2]), int(box[3]), int(box[4])))
         elif circle := _CIRCLE.fullmatch(part):
             circles.append((float(circle[1]), float(circle[2]), float(circle[3])))
         else:
-            raise ValueError(f"{text!r:.80} is not of the form {_FORMS}")
-    return _union(boxes, circles)
+            forms = f"{_NAMED_FORMS}, nor R0:R1,C0:C1 or circle:ROW,COLUMN,RADIUS, {_FILE_FORMS}"
+            raise ValueError(f"{text!r:.80} is not of the form {forms}")
+    if len(set(slices)) > 1:
+        raise ValueError("each part of a region needs the same z")
+    return _union(boxes, circles), slices[0]
+
+
+def _named_values(part: str) -> dict[str, str]:
+    values: dict[str, str] = {}
+    for item in re.split("[,;]", part.lower()):
+        key, _, value = item.partition("=")
+        if key not in ("x", "y", "z", "r"):
+            raise ValueError(f"{item!r:.40} does not start with x=, y=, z= or r=; write {_NAMED_FORMS}")
+        if key in values:
+            raise ValueError(f"{key} is given twice; join several boxes or circles with +")
+        values[key] = value
+    for key in "xy":
+        if key not in values:
+            raise ValueError(f"{key} is missing; write {_NAMED_FORMS}")
+    return values
+
+
+def _range(key: str, values: dict[str, str]) -> tuple[int, int]:
+    found = _RANGE.fullmatch(values[key])
+    if found is None:
+        remedy = f"write {key}=FIRST:STOP" + ("" if key == "z" else ", or add r= for a circle")
+        raise ValueError(f"{key}={values[key]:.40} is no range of whole numbers; {remedy}")
+    return int(found[1]), int(found[2])
+
+
+def _number(key: str, values: dict[str, str]) -> float:
+    if not re.fullmatch(_NUMBER, values[key]):
+        raise ValueError(f"{key}={values[key]:.40} is no number from 0 up; a circle is as in x=60,y=80,r=10")
+    return float(values[key])
 
 
 def _union(boxes: list[Box], circles: list[Circle]) -> dict[str, Any]:

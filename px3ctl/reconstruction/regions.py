@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from px3ctl.errors import InputError
+from px3ctl.config.region import volume_region
 from px3ctl.physics.grid import Floats
 from px3ctl.processing.geometry import Pixels
 from px3ctl.storage.volume import ATTENUATION
@@ -65,23 +64,11 @@ class Zone:
 
 
 def given_zone(name: str, text: str, shape: tuple[int, int, int]) -> Zone:
-    """From X,Y,RADIUS or X,Y,RADIUS,Z0:Z1: an upright cylinder, in voxels of the written volume."""
-    number = r"(\d{1,9}(?:\.\d{1,9})?)"
-    found = re.fullmatch(rf"{number},{number},{number}(?:,(\d{{1,9}}):(\d{{1,9}}))?", re.sub(r"\s", "", text))
-    if found is None:
-        raise InputError(f"regions.{name}: {text!r} is not of the form X,Y,RADIUS or X,Y,RADIUS,Z0:Z1")
-    x, y, radius = map(float, found.groups()[:3])
-    slices = range(int(found[4] or 0), int(found[5] or shape[0]))
-    is_inside = radius - 0.5 <= min(x, y) and max(x, y) + radius <= shape[2] - 0.5
-    if radius < 1 or not is_inside or not slices or slices.stop > shape[0]:
-        size = "{2} × {1} voxels and {0} slices".format(*shape)
-        raise InputError(f"regions.{name}: {text} is empty, or reaches outside the {size}")
-    rows, columns = (
-        np.arange(math.ceil(middle - radius), math.floor(middle + radius) + 1) for middle in (y, x)
-    )
-    disc = np.hypot(rows[:, None] - y, columns - x) <= radius
-    flags = np.broadcast_to(disc, (len(slices), *disc.shape))
-    return Zone(name=name, flags=flags, start=(slices.start, int(rows[0]), int(columns[0])))
+    """From a region's text, such as x=60,y=80,r=10,z=2:9, in voxels of the written volume (z, y, x)."""
+    region, slices = volume_region(text, shape, f"regions.{name}")
+    inside = region.inside()
+    flags = np.broadcast_to(inside, (len(slices), *inside.shape))
+    return Zone(name=name, flags=flags, start=(slices.start, region.rows[0], region.columns[0]))
 
 
 def fullest_slice(zones: Sequence[Zone], slices: int) -> int:
