@@ -21,7 +21,7 @@ from benchmarks.common import measured_data, print_table
 from px3ctl.config.settings import SourceSettings
 from px3ctl.physics.cache import cache_folder
 from px3ctl.physics.grid import ENERGY_KEV, Floats
-from px3ctl.planning.search import Searcher
+from px3ctl.planning.cnr.search import Searcher
 from px3ctl_simulators.counting import Counting
 from px3ctl_simulators.scene import quantise_kev
 from px3ctl_simulators.truth import read_truth

@@ -16,7 +16,7 @@ import px3ctl
 from benchmarks.common import PHANTOM, Row, fastest, peak_memory_mb
 from px3ctl.config.beam import OpenBeam
 from px3ctl.physics.grid import ENERGY_KEV, STEP_KEV, smooth
-from px3ctl.planning.search import Searcher
+from px3ctl.planning.cnr.search import Searcher
 
 VOLTAGES = range(40, 151)
 THRESHOLDS = np.arange(15, 90.1, 0.5)

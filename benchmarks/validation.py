@@ -17,9 +17,9 @@ from benchmarks.common import PHANTOM, print_table
 from benchmarks.real_slice import real_slice
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.physics.noise import NoiseLaw
-from px3ctl.planning.contrast import Cases
+from px3ctl.planning.cnr.contrast import Cases
+from px3ctl.planning.cnr.predict import predict_cnr
 from px3ctl.planning.model import PhysicalModel
-from px3ctl.planning.predict import predict_cnr
 
 ELEMENTS = [
     "Ag",

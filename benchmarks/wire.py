@@ -21,7 +21,7 @@ import numpy as np
 
 import px3ctl
 from benchmarks.common import PHANTOM, Row, fastest
-from px3ctl.acquisition.steps import Booking, Step
+from px3ctl.acquisition.steps import PlacedStep, Step
 from px3ctl.acquisition.writer import FrameWriter
 from px3ctl.config.instrument import load_instrument
 from px3ctl.config.settings import Settings
@@ -85,14 +85,14 @@ def _stream(instrument: dict[str, Any], frames: int) -> float:
         create(file, Header("run", None, session.config, frames=frames + 1))
         times_s = []
 
-        def bookings() -> Iterator[Booking]:
-            yield Booking(Step("flat"), number=0, slot=0)  # brings the beam on
+        def placed_steps() -> Iterator[PlacedStep]:
+            yield PlacedStep(Step("flat"), number=0, slot=0)  # brings the beam on
             times_s.append(time.perf_counter())
-            yield Booking(Step("flat", frames), number=1, slot=1)
+            yield PlacedStep(Step("flat", frames), number=1, slot=1)
             times_s.append(time.perf_counter())
 
         with closing(Recorder(file)) as recorder, session.executing(Monitor()) as executor:
-            executor.run(bookings(), FrameWriter(recorder))
+            executor.run(placed_steps(), FrameWriter(recorder))
         return (times_s[1] - times_s[0]) / frames
 
 

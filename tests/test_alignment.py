@@ -6,9 +6,7 @@ import pytest
 
 import px3ctl
 from px3ctl.monitor import Monitor
-from px3ctl.procedures.align.center import apply_centring, check_centring
-from px3ctl.procedures.align.glance import briefing
-from px3ctl.procedures.align.preview import take_preview
+from px3ctl.procedures.align import apply_centring, briefing, check_centring, take_preview
 from px3ctl.radiography.centring import locate
 from px3ctl.storage.toml import to_toml
 from support import PHANTOM, quick, slab, small

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import px3ctl
+from px3ctl.calibration.check import points_to_check
+from px3ctl.calibration.schedule import schedule
 from px3ctl.physics.response import SensorResponse
-from px3ctl.procedures.calibrate.check import points_to_check
-from px3ctl.procedures.calibrate.schedule import schedule
 from support import phantom
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import px3ctl
-from px3ctl.planning.contrast import Cases
+from px3ctl.planning.cnr.contrast import Cases
+from px3ctl.planning.cnr.predict import predict_cnr
 from px3ctl.planning.model import build_model
-from px3ctl.planning.predict import predict_cnr
 from px3ctl.processing.averaging import average
 from px3ctl.processing.bad_pixels import Flag
 from px3ctl.radiography.cnr import Pixels, measure_cnr

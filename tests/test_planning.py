@@ -6,10 +6,10 @@ import pytest
 
 import px3ctl
 from px3ctl.physics.pileup import PileUp
-from px3ctl.planning.contrast import Cases
+from px3ctl.planning.calibrated import Parameters
+from px3ctl.planning.cnr.contrast import Cases
+from px3ctl.planning.cnr.predict import predict_cnr
 from px3ctl.planning.model import build_model
-from px3ctl.planning.parameters import Parameters
-from px3ctl.planning.predict import predict_cnr
 from support import PHANTOM, pair, phantom, slab
 
 CONFIG = px3ctl.load_instrument()

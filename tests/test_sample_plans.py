@@ -9,7 +9,7 @@ import px3ctl
 from px3ctl.physics.attenuation import absorbance
 from px3ctl.physics.grid import ENERGY_KEV
 from px3ctl.physics.pileup import PileUp
-from px3ctl.planning.parameters import Parameters
+from px3ctl.planning.calibrated import Parameters
 from support import EXAMPLES, pair, phantom, slab, small
 
 WATER = slab(H2O=1)

@@ -12,7 +12,7 @@ import pytest
 
 import px3ctl
 from misset import misset, share_of_true_best
-from px3ctl.procedures.screen.analysis import unbiased_maximum
+from px3ctl.screening.analysis import unbiased_maximum
 from support import PHANTOM, phantom, quick, small
 
 COARSE = {"threshold_kev": [25, 29, 33, 35, 38, 42], "current_ua": 100}

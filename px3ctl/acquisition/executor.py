@@ -10,7 +10,7 @@ from typing import Protocol
 
 from px3ctl.acquisition.beam import State, SwitchedOff
 from px3ctl.acquisition.controls import Controls
-from px3ctl.acquisition.steps import Booking, Shot, Step
+from px3ctl.acquisition.steps import PlacedStep, Shot, Step
 from px3ctl.acquisition.viewers import Viewers
 from px3ctl.errors import DeviceError, FrameError, StorageError
 from px3ctl.processing.bad_pixels import brightest_level
@@ -31,13 +31,13 @@ class Overflow(FrameError):
 class Writer(Protocol):
     """The subscriber that stores. It alone may hold the executor up, and it misses no frame."""
 
-    def holds(self, booking: Booking) -> bool:
+    def holds(self, placed: PlacedStep) -> bool:
         """Whether an earlier acquisition finished this step."""
 
-    def store(self, booking: Booking, shot: Shot) -> None:
+    def store(self, placed: PlacedStep, shot: Shot) -> None:
         """Write a frame, without vouching for it yet."""
 
-    def complete(self, booking: Booking) -> None:
+    def complete(self, placed: PlacedStep) -> None:
         """Write what follows from a whole step, likewise."""
 
     def commit(self) -> None:
@@ -52,7 +52,7 @@ class Executor:
         self._detector = controls.instrument.detector
         self._committed_s = -math.inf
 
-    def run(self, bookings: Iterable[Booking], writer: Writer) -> None:
+    def run(self, placed_steps: Iterable[PlacedStep], writer: Writer) -> None:
         """Carry out the steps that `writer` does not hold yet. The beam is off afterwards.
 
         A step is stored before the next is drawn, so a procedure may choose it from the results so far.
@@ -60,10 +60,10 @@ class Executor:
         start_s = self.controls.elapsed_s
         try:
             with self._beam.block():
-                for booking in bookings:
-                    if not writer.holds(booking):
-                        self._approach(booking.step, start_s)
-                        self._record(booking, writer)
+                for placed in placed_steps:
+                    if not writer.holds(placed):
+                        self._approach(placed.step, start_s)
+                        self._record(placed, writer)
         except BaseException as error:
             with suppress(StorageError):  # the first error is the one to tell
                 writer.commit()
@@ -148,21 +148,21 @@ class Executor:
             self._beam.release()
         controls.wait(start_s + step.start_s - controls.elapsed_s)
 
-    def _record(self, booking: Booking, writer: Writer) -> None:
-        step = booking.step
+    def _record(self, placed: PlacedStep, writer: Writer) -> None:
+        step = placed.step
 
         def store(shot: Shot) -> None:
-            writer.store(booking, shot)
+            writer.store(placed, shot)
             if shot.good and shot.time_s >= self._committed_s + COMMIT_S:
                 self._commit(writer)
 
         if step.kind == "test":
             self.test_overflow(store)
         elif step.kind != "rest":
-            self.take(step.kind, step.frames, store, task=booking.frame_task, number=booking.number)
-        writer.complete(booking)
+            self.take(step.kind, step.frames, store, task=placed.frame_task, number=placed.number)
+        writer.complete(placed)
         self._commit(writer)
-        if (progress := booking.progress) is not None:
+        if (progress := placed.progress) is not None:
             self.controls.monitor.report(progress.task, progress.done, progress.total)
 
     def _commit(self, writer: Writer) -> None:

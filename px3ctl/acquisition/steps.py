@@ -73,7 +73,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Booking:
+class PlacedStep:
     """A step with its place in the run file."""
 
     step: Step

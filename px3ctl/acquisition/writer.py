@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import asdict
 
-from px3ctl.acquisition.steps import Booking, Shot
+from px3ctl.acquisition.steps import PlacedStep, Shot
 from px3ctl.hal.stage import AXES
 from px3ctl.storage.recorder import Recorder
 
@@ -17,15 +17,15 @@ class FrameWriter:
         self.recorder = recorder
         self._stored = 0  # of the step in progress
 
-    def holds(self, booking: Booking) -> bool:
+    def holds(self, placed: PlacedStep) -> bool:
         """Only what a file lacks is given slots in it."""
         return False
 
-    def store(self, booking: Booking, shot: Shot) -> None:
-        if booking.slot is None:
+    def store(self, placed: PlacedStep, shot: Shot) -> None:
+        if placed.slot is None:
             return
         self.recorder.write_frame(
-            booking.slot + self._stored,
+            placed.slot + self._stored,
             shot.counts,
             kind=shot.kind,
             good=shot.good,
@@ -37,7 +37,7 @@ class FrameWriter:
         )
         self._stored += 1
 
-    def complete(self, booking: Booking) -> None:
+    def complete(self, placed: PlacedStep) -> None:
         self._stored = 0
 
     def commit(self) -> None:

@@ -19,11 +19,11 @@ from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.errors import InputError
 from px3ctl.hal import Context, build_instrument
 from px3ctl.monitor import Monitor, Progress
+from px3ctl.procedures.custom import Custom, Improvised, described
 from px3ctl.procedures.job import MAX_FRAMES_IN_FILE, carry_out
 from px3ctl.procedures.procedure import Job, Procedure
 from px3ctl.procedures.radiograph import Radiograph, RadiographSeries
 from px3ctl.procedures.scan import Tomography
-from px3ctl.procedures.sequence.custom import Custom, Improvised, described
 
 _MAX_SEED = 2**32 - 1
 
@@ -110,7 +110,7 @@ def screen(
         strategy: `"adaptive"`, or `"exhaustive"` to measure every pair.
         keep_raw: Keep every frame, not only each point's means.
     """
-    from px3ctl.procedures.screen.steps import Screen
+    from px3ctl.procedures.screen import Screen
 
     job = _job(Screen, experiment, out, resume, options)
     return _take(Screen, replace(job, options={"strategy": strategy, "keep_raw": keep_raw}))
@@ -124,7 +124,7 @@ def calibrate(
 
     Args:
     """
-    from px3ctl.procedures.calibrate.steps import Calibrate
+    from px3ctl.procedures.calibrate import Calibrate
 
     return _take(Calibrate, _job(Calibrate, experiment, out, resume, options))
 

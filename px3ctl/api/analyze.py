@@ -20,7 +20,7 @@ from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, suggest
 from px3ctl.exports.images import write_frame_stacks
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.procedures.stored import stored_job
+from px3ctl.procedures.job import stored_job
 from px3ctl.radiography import analysis
 from px3ctl.radiography.expectation import UNMODELLED, scope_of
 from px3ctl.radiography.run_analysis import analyze_run, series_of_run, summarize

@@ -10,7 +10,7 @@ from px3ctl.api.runs import Run, open_run
 from px3ctl.config.calibration import Calibration
 from px3ctl.errors import InputError
 from px3ctl.procedures import job
-from px3ctl.procedures.stored import stored_job
+from px3ctl.procedures.job import stored_job
 from px3ctl.storage.output import write_text
 
 log = logging.getLogger(__name__)

@@ -13,15 +13,15 @@ from px3ctl.config.experiment import Experiment, ExperimentLike, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.monitor import Monitor, Progress
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.planning import sweep as sweeping
-from px3ctl.planning.plan import ScanOptimum
+from px3ctl.planning.cnr.sweep import SweptPlans, run_sweep
+from px3ctl.planning.plan import Plans
 from px3ctl.planning.planner import plan_experiment
 from px3ctl.report import scan_text, text
 from px3ctl.storage.output import check_output, write_csv, write_text
 
 
 @dataclass(frozen=True)
-class Optimum(ScanOptimum):
+class Optimum(Plans):
     """The best plan, the best of each modality, and the full CNR maps.
 
     `spectral` is the scan for `search.elements`; `scan` is that, or the scan for `scan.time_budget_s` alone.
@@ -54,7 +54,7 @@ class Optimum(ScanOptimum):
 
 
 @dataclass(frozen=True)
-class Sweep(sweeping.Sweep):
+class Sweep(SweptPlans):
     """The best plans as one quantity varies."""
 
     def to_dict(self) -> dict[str, Any]:
@@ -147,9 +147,7 @@ def sweep(
     )
     if out is not None:
         check_output(Path(out), ["sweep.html", "sweep.csv"])
-    found = sweeping.run_sweep(
-        loaded, config, vary, values, lambda done, total: monitor.report("values", done, total)
-    )
+    found = run_sweep(loaded, config, vary, values, lambda done, total: monitor.report("values", done, total))
     result = Sweep(**vars(found))
     if out is not None:
         columns = ["modality", "voltage_kv", "current_ua", "exposure_s", "low_kev", "high_kev", "cnr"]

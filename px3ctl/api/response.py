@@ -12,8 +12,7 @@ from px3ctl.errors import InputError, suggest
 from px3ctl.physics.grid import ENERGY_KEV, MAX_KEV
 from px3ctl.physics.response import CountsTable
 from px3ctl.pixirad import COUNT_MODES, DEFAULT_COUNT_MODE
-from px3ctl.planning.basis import fit_holds
-from px3ctl.planning.parameters import Parameters
+from px3ctl.planning.calibrated import Parameters, fit_holds
 from px3ctl.storage.output import check_output, whole_file
 
 _THRESHOLD_KEV = np.arange(0.5, MAX_KEV + 10.1, 0.25)

@@ -40,11 +40,11 @@ def _prepared(
     experiment: Path, instrument: str, calibration: Path | None, exposure_s: float | None
 ) -> tuple[px3ctl.Experiment, InstrumentConfig, px3ctl.Settings]:
     """With the settings of the experiment's plan."""
-    from px3ctl.procedures.align.glance import glance_settings
+    from px3ctl.procedures.align import preview_settings
 
     loaded = px3ctl.load_experiment(experiment)
     config = loaded.placed_on(px3ctl.load_instrument(instrument, calibration=calibration))
-    settings = glance_settings(px3ctl.optimize(loaded, instrument=config).best, exposure_s)
+    settings = preview_settings(px3ctl.optimize(loaded, instrument=config).best, exposure_s)
     config.check(settings)
     return loaded, config, settings
 
@@ -65,8 +65,7 @@ def preview(
     as_json: JsonOption = False,
 ) -> None:
     """Take one look, and judge the exposure. Emits X-rays."""
-    from px3ctl.procedures.align.glance import briefing
-    from px3ctl.procedures.align.preview import preview_time_s, take_preview
+    from px3ctl.procedures.align import briefing, preview_time_s, take_preview
     from px3ctl.report import alignment, text
     from px3ctl.storage.output import check_output
 
@@ -107,7 +106,7 @@ def move(
     as_json: JsonOption = False,
 ) -> None:
     """Move the sample, and show where it is."""
-    from px3ctl.procedures.operate.move import Move, move_stage
+    from px3ctl.acquisition.operate import Move, move_stage
     from px3ctl.report import text
 
     if place not in _PLACES:
@@ -143,8 +142,7 @@ def center(
 ) -> None:
     """Find the rotation axis, and centre the sample. Emits X-rays."""
     from px3ctl.monitor import Monitor
-    from px3ctl.procedures.align.center import apply_centring, centring_time_s, check_centring
-    from px3ctl.procedures.align.glance import briefing
+    from px3ctl.procedures.align import apply_centring, briefing, centring_time_s, check_centring
     from px3ctl.report import alignment, text
 
     loaded, config, settings = _prepared(experiment, instrument, calibration, exposure)

@@ -13,8 +13,8 @@ from px3ctl.cli.common import InstrumentOption, JsonOption, TrafficOption, app
 from px3ctl.cli.operate import show_outcome
 
 if TYPE_CHECKING:
+    from px3ctl.acquisition.operate import Direction
     from px3ctl.monitor import Progress
-    from px3ctl.procedures.operate.cooling import Direction
 
 
 @app.command("cool-detector")
@@ -34,8 +34,8 @@ def warm_detector(
 
 
 def _change_temperature(direction: Direction, instrument: str, as_json: bool, traffic: Path | None) -> None:
+    from px3ctl.acquisition.operate import change_temperature
     from px3ctl.monitor import Monitor
-    from px3ctl.procedures.operate.cooling import change_temperature
 
     config = px3ctl.load_instrument(instrument)
     with common.interruptible(), common.traffic_log(traffic), common.progress_bars() as bars:

@@ -17,9 +17,9 @@ from px3ctl.cli.common import InstrumentOption, JsonOption, SeedOption, TrafficO
 from px3ctl.errors import DeviceError
 
 if TYPE_CHECKING:
+    from px3ctl.acquisition.operate import Programme
     from px3ctl.config.instrument import InstrumentConfig
     from px3ctl.hal import Check, SourceStatus
-    from px3ctl.procedures.operate.source import Programme
 
 
 def show_outcome(
@@ -65,11 +65,11 @@ def doctor(
     traffic: TrafficOption = None,
 ) -> None:
     """Check an instrument without emitting or moving."""
-    from px3ctl.procedures.operate import inspect
+    from px3ctl.acquisition import operate
 
     config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
-        report = inspect.doctor(config, frames=frames)
+        report = operate.doctor(config, frames=frames)
     checks = [(role, check) for role, found in report.items() for check in found]
     failed = [f"{role} {check.name}" for role, check in checks if not check.ok]
     data = {"ok": not failed, "checks": [{"device": role, **asdict(check)} for role, check in checks]}
@@ -83,11 +83,11 @@ def status(
     instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
 ) -> None:
     """Show what the source, detector and stage report."""
-    from px3ctl.procedures.operate import inspect
+    from px3ctl.acquisition import operate
 
     config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
-        report = inspect.status(config)
+        report = operate.status(config)
     lines = [
         f"{role:9}{name:18}{_words(value)}"
         for role, readings in report.items()
@@ -134,9 +134,9 @@ def self_test(
 def _run_programme(
     programme: Programme, duration: str, instrument: str, yes: bool, as_json: bool, traffic: Path | None
 ) -> None:
+    from px3ctl.acquisition import operate
     from px3ctl.hal.source import SelfTestFailed
     from px3ctl.monitor import Monitor
-    from px3ctl.procedures.operate import source
 
     config = px3ctl.load_instrument(instrument)
 
@@ -148,7 +148,7 @@ def _run_programme(
 
     try:
         with common.interruptible(), common.traffic_log(traffic), common.progress_bars() as progress:
-            result, verdict = source.run_programme(config, programme, confirm, Monitor(progress))
+            result, verdict = operate.run_programme(config, programme, confirm, Monitor(progress))
     except SelfTestFailed as failure:
         data = {"ok": False, "verdict": [asdict(check) for check in failure.verdict]}
         show_outcome(config, data, _check_lines([("source", check) for check in failure.verdict]), as_json)
@@ -161,11 +161,11 @@ def reset_overload(
     instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
 ) -> None:
     """Clear the source's overload protection."""
-    from px3ctl.procedures.operate import source
+    from px3ctl.acquisition import operate
 
     config = px3ctl.load_instrument(instrument)
     with common.traffic_log(traffic):
-        result = source.reset_overload(config)
+        result = operate.reset_overload(config)
     _show_source(config, "The overload is cleared. Wait some minutes before emitting.", result, as_json)
 
 
@@ -174,12 +174,12 @@ def beam_off(
     instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
 ) -> None:
     """Switch X-rays off, and confirm it."""
+    from px3ctl.acquisition import operate
     from px3ctl.config.source_only import load_source_only
-    from px3ctl.procedures.operate import source
 
     config = load_source_only(instrument)
     with common.traffic_log(traffic):
-        result = source.beam_off(config)
+        result = operate.beam_off(config)
     _show_source(config, "X-rays are off.", result, as_json)
 
 
@@ -203,10 +203,10 @@ def simulate(
     """
     from contextlib import suppress
 
+    from px3ctl.acquisition.operate import simulate as served
     from px3ctl.config.experiment import load_experiment
     from px3ctl.errors import Cancelled
     from px3ctl.hal import Context
-    from px3ctl.procedures.operate.simulate import simulate as served
     from px3ctl.signals import termination_raises
     from px3ctl.storage.toml import to_toml
 

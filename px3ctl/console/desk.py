@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from px3ctl.acquisition.beam import BEAM_IS_OFF, UNCONFIRMED
+from px3ctl.acquisition.operate import Move
 from px3ctl.acquisition.session import Session
 from px3ctl.api import acquire
 from px3ctl.api.runs import Run
@@ -29,10 +30,8 @@ from px3ctl.console.planner import Planner
 from px3ctl.console.station import Station
 from px3ctl.errors import BusyError, Cancelled, DeviceError, InputError, MotionError
 from px3ctl.monitor import Monitor, Progress
-from px3ctl.procedures.align.center import Centring, apply_centring, centring_time_s, check_centring
-from px3ctl.procedures.align.glance import briefing
+from px3ctl.procedures.align import Centring, apply_centring, briefing, centring_time_s, check_centring
 from px3ctl.procedures.job import Briefing
-from px3ctl.procedures.operate.move import Move
 from px3ctl.report.alignment import centring_facts
 from px3ctl.storage.catalog import Filter, catalog_of
 

@@ -18,7 +18,7 @@ from px3ctl.console.station import Station
 from px3ctl.errors import Cancelled, LimitError
 from px3ctl.hal import VirtualClock
 from px3ctl.monitor import Monitor
-from px3ctl.procedures.align.glance import briefing
+from px3ctl.procedures.align import briefing
 
 _BURST_S = 0.06
 """Frames arrive burst by burst, so this is most of the delay."""

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from px3ctl.acquisition.operate import Move
 from px3ctl.api.finish import finish
 from px3ctl.config.experiment import Acquisition
 from px3ctl.config.schema import Name, Number, Section, Whole
@@ -15,7 +16,6 @@ from px3ctl.console.desk import Desk
 from px3ctl.console.feed import MAX_AVERAGE
 from px3ctl.errors import InputError
 from px3ctl.pixirad import CountMode
-from px3ctl.procedures.operate.move import Move
 
 
 class Order(Section):

@@ -13,8 +13,8 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.physics.grid import ENERGY_KEV, MAX_KEV, Floats
+from px3ctl.planning.cnr.optimizer import find_optimum
 from px3ctl.planning.model import PhysicalModel
-from px3ctl.planning.optimizer import find_optimum
 from px3ctl.planning.plan import Plan
 from px3ctl.report import text
 

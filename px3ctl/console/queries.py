@@ -19,12 +19,12 @@ from px3ctl.config.schema import validate
 from px3ctl.console.desk import Desk
 from px3ctl.console.feed import Snapshot
 from px3ctl.errors import InputError
-from px3ctl.procedures.align.glance import glance_settings
-from px3ctl.procedures.screen.growth import GrowingScreening
+from px3ctl.procedures.align import preview_settings
 from px3ctl.radiography.live import IMAGES
 from px3ctl.reconstruction.live import GrowingScan
 from px3ctl.report.alignment import exposure_facts
 from px3ctl.report.comparison import compare
+from px3ctl.screening.analysis import GrowingScreening
 from px3ctl.storage.catalog import Filter, catalog_of, list_runs
 from px3ctl.storage.output import to_json
 
@@ -59,7 +59,7 @@ class Queries:
             overview = desk.planner.overview(experiment, query.get("modality", ""), voltage_kv)
         except InputError as error:
             return {"error": desk.editor.locate(error)}
-        return overview | {"live": asdict(glance_settings(desk.planner.optimum(experiment).best, None))}
+        return overview | {"live": asdict(preview_settings(desk.planner.optimum(experiment).best, None))}
 
     def pair(self, query: QueryParams) -> dict[str, Any]:
         thresholds_kev = (_number(query, "low_kev"), _number(query, "high_kev"))

@@ -11,6 +11,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from typing import Any
 
+from px3ctl.acquisition import operate
 from px3ctl.acquisition.beam import SwitchedOff
 from px3ctl.acquisition.session import Session
 from px3ctl.api.acquire import connect
@@ -19,7 +20,6 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.console.activity import Activity
 from px3ctl.errors import BusyError, Cancelled, CommunicationError, DeviceError, MotionError, Px3Error
 from px3ctl.hal import Device
-from px3ctl.procedures.operate import source
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ class Station:
         deadline = time.monotonic() + _CONNECTING_S
         while (session := self.session) is None:
             try:
-                source.beam_off(self.config)
+                operate.beam_off(self.config)
             except BusyError:  # perhaps with this console's own attempt to connect
                 if self.activity is None or time.monotonic() > deadline:
                     raise

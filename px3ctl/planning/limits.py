@@ -13,10 +13,11 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import FOCI, Focus, SourceSettings
 from px3ctl.errors import LimitError
 from px3ctl.physics.grid import Floats
+from px3ctl.planning.plan import FieldOfView
 from px3ctl.planning.rates import Rates
-from px3ctl.planning.view import is_sharp
 
 DEFAULT_EXPOSURE_S = 1.0
+BLURS_IN_FEATURE = 3  # a feature of fewer loses contrast
 _MS = 0.001
 
 
@@ -207,3 +208,18 @@ def _split(total: Floats | float, rates: Rates) -> tuple[Floats, Floats]:
     transmission = np.clip(rates.bins[1:] / np.maximum(rates.bins[0], 1e-300), 1e-12, 1).mean(axis=(0, 1))
     samples = np.clip(np.round(total / (1 + np.sqrt(transmission))), 1, total - 1)
     return total - samples, samples
+
+
+def is_sharp(experiment: Experiment, config: InstrumentConfig, focus: Focus) -> bool:
+    """Whether a focus blurs neither the pixel nor the smallest feature. The finest always passes."""
+    view = FieldOfView.of(config, focus)
+    is_finest = config.source.spot_um[focus] == min(config.source.spot_um.values())
+    return is_finest or view.blur_um <= min(view.pixel_um, smallest_feature_um(experiment) / BLURS_IN_FEATURE)
+
+
+def smallest_feature_um(experiment: Experiment) -> float:
+    """The smallest one in a matrix. The thickness of a plate or a stripe is no size in the image."""
+    sample = experiment.sample
+    if sample.matrix is None or sample.shape == "slabs":
+        return math.inf
+    return 1000 * min(layer.thickness_mm for layer in sample.materials.values())

@@ -25,8 +25,7 @@ from px3ctl.physics.pileup import PileUp, nominal_dead_time_s
 from px3ctl.physics.response import NOMINAL_SIGMA_KEV, Response, ReweightedResponse
 from px3ctl.physics.response_v1 import Version1Response
 from px3ctl.pixirad import PIXEL_UM, SENSOR_UM, CountMode
-from px3ctl.planning.basis import choose_basis, same_response
-from px3ctl.planning.parameters import Parameters
+from px3ctl.planning.calibrated import Parameters, choose_basis, same_response
 from px3ctl.planning.rates import Dispersion, Pairs, Rates
 from px3ctl.planning.statistics import Corrupted, Counts, PaperPrediction, PhysicalPrediction, Prediction
 

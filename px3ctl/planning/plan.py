@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Focus, Settings
 from px3ctl.physics.grid import Floats
 from px3ctl.pixirad import CountMode
-from px3ctl.planning.view import View
 
 CLEARLY_BETTER = 1.1
 
@@ -63,6 +63,29 @@ class FilterTrial:
     cnr_by_filter: dict[str, float]
 
 
+@dataclass(frozen=True, kw_only=True)
+class FieldOfView:
+    """What the detector sees of the sample, in the plane of the rotation axis."""
+
+    source_object_mm: float
+    width_mm: float
+    height_mm: float
+    pixel_um: float
+    blur_um: float
+    """The focal spot's, at half maximum."""
+
+    @classmethod
+    def of(cls, config: InstrumentConfig, focus: Focus) -> FieldOfView:
+        pixel_um = config.sample_pixel_um
+        return cls(
+            source_object_mm=config.geometry.source_object_mm,
+            width_mm=config.detector.columns * pixel_um / 1000,
+            height_mm=config.detector.rows * pixel_um / 1000,
+            pixel_um=pixel_um,
+            blur_um=config.source.spot_um[focus] * (1 - 1 / config.geometry.magnification),
+        )
+
+
 class Verdict(enum.IntEnum):
     """Why a point of a map has no CNR."""
 
@@ -84,7 +107,9 @@ class Maps:
 
 
 @dataclass(frozen=True)
-class Optimum:
+class Plans:
+    """The best radiographs, and the scan where the experiment asks for one to be planned."""
+
     best: Plan
     by_modality: dict[str, Plan]
     """The best plan of each modality that the experiment allows."""
@@ -97,14 +122,15 @@ class Optimum:
     cnr_by_filter: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     maps: Maps | None = field(default=None, repr=False)
-    view: View | None = None
+    view: FieldOfView | None = None
     """None in files of version 1."""
     filter_trials: tuple[FilterTrial, ...] = ()
     better_split: Plan | None = None
     """The same beam time split otherwise, where that gives clearly more."""
+    scan: ScanPlan | None = None
 
     @classmethod
-    def from_dict(cls, data: dict[str, Any], maps: Maps | None = None) -> Optimum:
+    def from_dict(cls, data: dict[str, Any], maps: Maps | None = None) -> Plans:
         """From what `to_dict` gave, in this release or an earlier one."""
         return cls(
             best=plan_from_dict(data["best"]),
@@ -113,10 +139,15 @@ class Optimum:
             tolerance_kev={name: (down, up) for name, (down, up) in data["tolerance_kev"].items()},
             warnings=tuple(data["warnings"]),
             maps=maps,
-            view=View(**data["view"]) if data.get("view") else None,
+            view=FieldOfView(**data["view"]) if data.get("view") else None,
             filter_trials=tuple(FilterTrial(**trial) for trial in data.get("filter_trials", ())),
             better_split=plan_from_dict(data["better_split"]) if data.get("better_split") else None,
+            scan=_scan_from_dict(data),
         )
+
+    @property
+    def spectral(self) -> SpectralPlan | None:
+        return self.scan if isinstance(self.scan, SpectralPlan) else None
 
     @property
     def specific(self) -> Plan | None:
@@ -133,7 +164,9 @@ class Optimum:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the maps, ready for JSON."""
-        plain = {item.name: getattr(self, item.name) for item in fields(Optimum) if item.name != "maps"}
+        plain = {item.name: getattr(self, item.name) for item in fields(Plans) if item.name != "maps"}
+        if scan := plain.pop("scan"):
+            plain["spectral" if self.spectral else "scan"] = asdict(scan)
         plans = {
             group: {name: asdict(plan) for name, plan in plain[group].items()}
             for group in ("by_modality", "alternatives")
@@ -153,7 +186,7 @@ class Optimum:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Exposure:
+class PairExposure:
     """One threshold pair's part of every view."""
 
     low_kev: float
@@ -173,7 +206,7 @@ class ScanPlan:
     current_ua: int
     focus: Focus
     count_mode: CountMode
-    exposures: tuple[Exposure, ...]
+    exposures: tuple[PairExposure, ...]
     projections: int
     flat_frames: int
     """For each exposure, in each series of flats."""
@@ -223,35 +256,15 @@ class SpectralPlan(ScanPlan):
     """The worst `sigma_mg_ml` with each choice; for a target, the `duration_s`."""
 
 
-@dataclass(frozen=True)
-class ScanOptimum(Optimum):
-    """The best radiograph, and the scan where the experiment asks for one to be planned."""
-
-    scan: ScanPlan | None = None
-
-    @classmethod
-    def from_dict(cls, data: dict[str, Any], maps: Maps | None = None) -> ScanOptimum:
-        return cls(**vars(Optimum.from_dict(data, maps)), scan=_scan_from_dict(data))
-
-    @property
-    def spectral(self) -> SpectralPlan | None:
-        return self.scan if isinstance(self.scan, SpectralPlan) else None
-
-    def to_dict(self) -> dict[str, Any]:
-        if self.scan is None:
-            return super().to_dict()
-        return {**super().to_dict(), "spectral" if self.spectral else "scan": asdict(self.scan)}
-
-
-def scan_of(optimum: Optimum | None) -> ScanPlan | None:
-    return optimum.scan if isinstance(optimum, ScanOptimum) else None
+def scan_of(optimum: Plans | None) -> ScanPlan | None:
+    return optimum.scan if optimum else None
 
 
 def _scan_from_dict(optimum: dict[str, Any]) -> ScanPlan | None:
     data = optimum.get("spectral") or optimum.get("scan")
     if not data:
         return None
-    data = {**data, "exposures": tuple(Exposure(**exposure) for exposure in data["exposures"])}
+    data = {**data, "exposures": tuple(PairExposure(**exposure) for exposure in data["exposures"])}
     if "spectral" in optimum:
         return SpectralPlan(**{**data, "bases": tuple(data["bases"])})
     return ScanPlan(**data)

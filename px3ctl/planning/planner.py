@@ -11,11 +11,11 @@ import numpy as np
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import InputError
+from px3ctl.planning.cnr.optimizer import NoValidPoint, find_optimum
 from px3ctl.planning.elements.search import Choice, SpectralSearch
 from px3ctl.planning.elements.time_budget import Spender, exposures_of
 from px3ctl.planning.model import build_model
-from px3ctl.planning.optimizer import NoValidPoint, find_optimum
-from px3ctl.planning.plan import Optimum, Plan, ScanOptimum, ScanPlan, SpectralPlan
+from px3ctl.planning.plan import Plan, Plans, ScanPlan, SpectralPlan
 from px3ctl.planning.timing import Demand, Scheduler
 from px3ctl.planning.warnings import calibration_cautions, edge_cautions, filter_advice, scan_cautions
 
@@ -25,9 +25,7 @@ _SERVES = 1.02  # a further pair must lower the error by more than this
 _KEEP_CALIBRATED = 1.25  # a voltage that was not calibrated must lower it by more than this
 
 
-def plan_experiment(
-    experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage = None
-) -> Optimum:
+def plan_experiment(experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage = None) -> Plans:
     """The best radiograph. With `search.elements` or `scan.time_budget_s`, also the scan."""
     config = experiment.placed_on(config)
     if experiment.search.elements:
@@ -83,7 +81,7 @@ def _error(plan: SpectralPlan, experiment: Experiment) -> float:
     return max(plan.sigma_mg_ml.values())
 
 
-def _with_elements(experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage) -> Optimum:
+def _with_elements(experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage) -> Plans:
     if experiment.search.filter_choices:
         plan = _best_filter(experiment, config, on_voltage)
         advice = []
@@ -99,7 +97,7 @@ def _with_elements(experiment: Experiment, config: InstrumentConfig, on_voltage:
     return _joined(_radiograph(filtered, config, plan), plan, [*warnings, *advice])
 
 
-def _radiograph(experiment: Experiment, config: InstrumentConfig, plan: SpectralPlan) -> Optimum:
+def _radiograph(experiment: Experiment, config: InstrumentConfig, plan: SpectralPlan) -> Plans:
     """At the scan's voltage, so that a calibration, which follows this plan, serves the scan."""
     try:
         optimum = find_optimum(
@@ -160,5 +158,5 @@ def _plain_scan(experiment: Experiment, config: InstrumentConfig, best: Plan, bu
     )
 
 
-def _joined(optimum: Optimum, scan: ScanPlan, warnings: list[str]) -> ScanOptimum:
-    return ScanOptimum(**{**vars(optimum), "warnings": (*optimum.warnings, *warnings)}, scan=scan)
+def _joined(optimum: Plans, scan: ScanPlan, warnings: list[str]) -> Plans:
+    return replace(optimum, scan=scan, warnings=(*optimum.warnings, *warnings))

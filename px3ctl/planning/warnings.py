@@ -11,21 +11,24 @@ from px3ctl.config.calibration import Calibration
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
-from px3ctl.config.settings import Settings
+from px3ctl.config.settings import Focus, Settings
 from px3ctl.physics.grid import MAX_KEV
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
-from px3ctl.planning.basis import same_distance, same_response
 from px3ctl.planning.basis_materials import edge_kev
-from px3ctl.planning.contrast import Cases
+from px3ctl.planning.calibrated import same_distance, same_response
+from px3ctl.planning.cnr.contrast import Cases
 from px3ctl.planning.elements.search import SpectralSearch
+from px3ctl.planning.limits import BLURS_IN_FEATURE, is_sharp, smallest_feature_um
 from px3ctl.planning.model import Model, map_model
-from px3ctl.planning.plan import Plan, ScanPlan, SpectralPlan
+from px3ctl.planning.plan import FieldOfView, Plan, ScanPlan, SpectralPlan
 from px3ctl.planning.rates import Pairs
 from px3ctl.planning.timing import Scheduler
 
 _BRIGHTER = 2e-4
 _COMMON_FILTERS = (("Al", 0.25), ("Al", 1.0), ("Al", 3.0), ("Cu", 0.25))
+_FILL = 0.95
+_CLEARANCE_MM = 1.0
 _NEAR_EDGE_KEV = 6.0
 _WORTH_A_FILTER = 0.85  # of the time
 
@@ -219,3 +222,53 @@ def filter_advice(plan: SpectralPlan, experiment: Experiment, config: Instrument
             f"a filter of {filters[int(np.argmin(variances))].label} would give the same error with "
             f"{share:.0%} of the exposure; put it in the beam and list it under beam.filters"
         )
+
+
+def view_warnings(experiment: Experiment, config: InstrumentConfig, focus: Focus) -> Iterator[str]:
+    view = FieldOfView.of(config, focus)
+    is_asked_for = experiment.search.focus or experiment.search.max_spot_um
+    if not (is_asked_for or is_sharp(experiment, config, focus)) and view.blur_um > view.pixel_um:
+        yield (
+            f"the {focus} focus, which this plan needs, blurs by {view.blur_um:.3g} µm where a pixel is "
+            f"{view.pixel_um:.3g} µm"
+        )
+    feature_um = smallest_feature_um(experiment)
+    if feature_um < BLURS_IN_FEATURE * math.hypot(view.pixel_um, view.blur_um):
+        yield (
+            f"a feature of {feature_um:.3g} µm is barely resolved by pixels of {view.pixel_um:.3g} µm and a "
+            f"blur of {view.blur_um:.3g} µm, so its CNR will fall short of the prediction"
+        )
+    yield from _about_room(experiment, config, view)
+
+
+def _about_room(experiment: Experiment, config: InstrumentConfig, view: FieldOfView) -> Iterator[str]:
+    """The sample is taken to be as wide as it is thick, unless it is said to be a plate."""
+    sample = experiment.sample
+    geometry = config.geometry
+    radius_mm = sample.width_mm / 2
+    half_angle = math.atan(view.width_mm / 2 / view.source_object_mm)
+    turns_from_mm = config.source.focus_to_window_mm + radius_mm + _CLEARANCE_MM
+    turns_up_to_mm = geometry.source_detector_mm - radius_mm - _CLEARANCE_MM
+    is_plate = sample.shape == "slabs"
+    faults = []
+    if not is_plate and radius_mm > view.source_object_mm * math.sin(half_angle):
+        faults.append(f"does not fit the field of view of {view.width_mm:.3g} mm")
+    if not turns_from_mm - _CLEARANCE_MM <= view.source_object_mm <= turns_up_to_mm + _CLEARANCE_MM:
+        obstacle = "the tube" if view.source_object_mm < turns_from_mm else "the detector"
+        faults.append(f"cannot stand or turn without touching {obstacle}")
+    if not faults:
+        return
+    fits_from_mm = 0.0 if is_plate else radius_mm / math.sin(_FILL * half_angle)
+    distance_mm = math.ceil(max(fits_from_mm, turns_from_mm))
+    if distance_mm <= turns_up_to_mm:
+        remedy = f"it would at geometry.source_object_mm = {distance_mm}"
+    elif turns_from_mm <= turns_up_to_mm:
+        remedy = (
+            f"it fits at no distance, but turns from geometry.source_object_mm = {math.ceil(turns_from_mm)}"
+        )
+    else:
+        remedy = "there is no room for it between the two"
+    yield (
+        f"{view.source_object_mm:g} mm from the source, a sample {sample.width_mm:g} mm across "
+        f"{' and '.join(faults)}; {remedy}"
+    )

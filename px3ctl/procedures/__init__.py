@@ -1,1 +1,1 @@
-"""What a user does, one folder each: its steps, and the analysis of their frames."""
+"""What yields steps: radiographs, scans, screenings, calibrations, alignment and a script's own."""

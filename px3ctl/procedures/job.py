@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import importlib
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, replace
 
@@ -15,9 +16,8 @@ from px3ctl.config.experiment import check_regions
 from px3ctl.config.settings import Settings
 from px3ctl.errors import Cancelled, DeviceError, InputError, LimitError, Px3Error, StorageError
 from px3ctl.hal import Context, build_instrument
-from px3ctl.planning.view import view_warnings
-from px3ctl.procedures.procedure import Job, Procedure
-from px3ctl.procedures.resume import open_stored, resumption
+from px3ctl.planning.warnings import view_warnings
+from px3ctl.procedures.procedure import Job, Procedure, open_stored, resumption
 from px3ctl.signals import refuse_if_terminated
 from px3ctl.storage import layout
 from px3ctl.storage.creation import create, recreate, sole_writer
@@ -28,6 +28,14 @@ from px3ctl.storage.runfile import RunFile
 log = logging.getLogger(__name__)
 
 MAX_FRAMES_IN_FILE = 1_000_000
+# Imported on demand: the fits are slow to load.
+_PROCEDURES = {
+    "run": ("radiograph", "Radiograph"),
+    "scan": ("scan", "Tomography"),
+    "screen": ("screen", "Screen"),
+    "calibrate": ("calibrate", "Calibrate"),
+    "sequence": ("custom", "Custom"),
+}
 
 
 class Briefing(str):
@@ -139,15 +147,15 @@ def _first_settings(procedure: Procedure) -> Settings | None:
 
 def _ask_consent(procedure: Procedure) -> None:
     job = procedure.job
-    room = procedure.room()
-    if room.frames > MAX_FRAMES_IN_FILE:
+    space = procedure.file_space()
+    if space.frames > MAX_FRAMES_IN_FILE:
         raise InputError(
-            f"{job.experiment.origin}: {room.frames} frames exceed the limit of {MAX_FRAMES_IN_FILE}"
+            f"{job.experiment.origin}: {space.frames} frames exceed the limit of {MAX_FRAMES_IN_FILE}"
         )
     cost = procedure.cost()
     # A resumed file is copied once, with room for its fresh flats.
-    kept_points = 4 * room.steps_kept if room.points else 0
-    check_output(job.file.parent, [], cost.size + (room.kept_slots.size + kept_points) * job.frame_bytes)
+    kept_points = 4 * space.steps_kept if space.points else 0
+    check_output(job.file.parent, [], cost.size + (space.kept_slots.size + kept_points) * job.frame_bytes)
     label = " (simulated)" if job.config.is_simulated else ""
     lines = [f"{job.experiment.sample.name} on {job.config.name}{label}: {cost.what}"]
     lines += [f"Elements in {line}" for line in describe_elements(job.experiment)]
@@ -187,8 +195,8 @@ def _acquire(procedure: Procedure, first: Settings, locks: ExitStack) -> float:
         _lay_out(procedure)
         with closing(Recorder(job.file)) as recorder, _telling_how_to_resume(procedure), recorder.acquiring():
             recorder.clock = lambda: (session.beam_time_s - earlier_beam_s, session.elapsed_s - earlier_s)
-            bookings, writer = procedure.begin(recorder)
-            executor.run(bookings, writer)
+            placed_steps, writer = procedure.begin(recorder)
+            executor.run(placed_steps, writer)
         _turn_back(session, procedure.parting_angle_deg(found_deg), job)
     return found_deg
 
@@ -252,7 +260,7 @@ def _telling_how_to_resume(procedure: Procedure) -> Iterator[None]:
 def _lay_out(procedure: Procedure) -> None:
     job = procedure.job
     stored = procedure.stored
-    room = procedure.room()
+    space = procedure.file_space()
     header = layout.Header(
         procedure=procedure.name,
         experiment=job.experiment,
@@ -260,15 +268,15 @@ def _lay_out(procedure: Procedure) -> None:
         optimum=procedure.optimum,
         seed=job.seed,
         options=job.options,
-        frames=room.frames,
-        points=room.points,
+        frames=space.frames,
+        points=space.points,
     )
     if stored is None:
         create(job.file, header)
         return
-    resumptions = (*stored.resumptions, resumption(stored, job, room))
+    resumptions = (*stored.resumptions, resumption(stored, job, space))
     header = replace(header, seed=stored.seed, started=stored.started, resumptions=resumptions)
-    recreate(stored, header, room.kept_slots)
+    recreate(stored, header, space.kept_slots)
 
 
 def _add_results(procedure: Procedure, found_deg: float = math.nan) -> None:
@@ -289,3 +297,20 @@ def _add_results(procedure: Procedure, found_deg: float = math.nan) -> None:
                 raise StorageError(f"{job.file}: the analysis failed: {error!r}. {advice}") from error
             error.add_note(advice)
             raise
+
+
+def stored_job(run: RunFile, regions: Mapping[str, str] | None) -> tuple[type[Procedure], Job]:
+    experiment = run.experiment
+    if run.procedure not in _PROCEDURES or experiment is None or run.instrument is None:
+        raise InputError(f"{run.file}: holds the result of `{run.procedure}`, not an acquisition")
+    if regions:
+        experiment = experiment.replace(analysis={"regions": dict(regions)})
+    module, name = _PROCEDURES[run.procedure]
+    if run.procedure == "run" and experiment.series.count > 1:
+        name = "RadiographSeries"
+    if "max_frames" in run.options:
+        name = "Improvised"
+    kind: type[Procedure] = getattr(importlib.import_module(f"px3ctl.procedures.{module}"), name)
+    return kind, Job(
+        experiment=experiment, config=run.instrument, file=run.file, options=run.options, resume=True
+    )

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import asdict, replace
 from functools import cached_property
 
-from px3ctl.acquisition.steps import Booking, Step
+from px3ctl.acquisition.steps import PlacedStep, Step
 from px3ctl.monitor import Progress
 from px3ctl.planning.plan import ScanPlan, SpectralPlan, scan_of
 from px3ctl.procedures.procedure import Job, Results
 from px3ctl.procedures.radiograph import Radiograph
-from px3ctl.procedures.series.timing import repeated
+from px3ctl.procedures.series import repeated
 from px3ctl.radiography.run_analysis import flat_changes, flat_drift_warnings
 from px3ctl.reconstruction.projections import first_view
 from px3ctl.storage.runfile import RunFile
@@ -35,12 +35,12 @@ class Tomography(Radiograph):
     def steps(self) -> list[Step]:
         return repeated([], self._one_volume(), self.job.experiment, self.job.config)
 
-    def reported(self, booking: Booking, planned_index: int | None) -> Booking:
-        if booking.step.kind == "flat":
-            booking = super().reported(booking, planned_index)
+    def reported(self, placed: PlacedStep, planned_index: int | None) -> PlacedStep:
+        if placed.step.kind == "flat":
+            placed = super().reported(placed, planned_index)
         if planned_index is None:
-            return booking
-        return replace(booking, progress=Progress("scan steps", planned_index + 1, len(self._steps)))
+            return placed
+        return replace(placed, progress=Progress("scan steps", planned_index + 1, len(self._steps)))
 
     def parting_angle_deg(self, found_deg: float) -> float | None:
         # A resumed scan finds the sample where it was interrupted.

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from px3ctl.config.layers import Layer
 from px3ctl.config.sample import MATRIX, Sample
 from px3ctl.physics.attenuation import KEdge, absorbance, element_densities
-from px3ctl.planning.specific import NEAR_EDGE_KEV
+from px3ctl.planning.cnr.predict import NEAR_EDGE_KEV
 from px3ctl.radiography.decompose import Basis
 from px3ctl.radiography.scope import Elements, Scope
 

@@ -12,11 +12,10 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.physics.grid import ENERGY_KEV
 from px3ctl.physics.modalities import MODALITIES, mixed
-from px3ctl.planning.contrast import Cases
+from px3ctl.planning.cnr.contrast import Cases
+from px3ctl.planning.cnr.predict import predict_cnr, predict_materials
 from px3ctl.planning.model import Model, PhysicalModel, build_model
-from px3ctl.planning.plan import Plan
-from px3ctl.planning.predict import predict_cnr, predict_materials
-from px3ctl.planning.view import View
+from px3ctl.planning.plan import FieldOfView, Plan
 from px3ctl.radiography.analysis import ImageAnalysis
 from px3ctl.radiography.cnr import RegionStatistics
 from px3ctl.radiography.scope import Depth, Described
@@ -72,7 +71,7 @@ class Comparison:
 
     def _why_contrast(self, change: float) -> str:
         sample = self._experiment.sample
-        view = View.of(self._config, self._taken.focus)
+        view = FieldOfView.of(self._config, self._taken.focus)
         if change < 0 and sample.matrix is not None and sample.shape != "slabs":
             sizes_mm = [
                 sample.materials[name].thickness_mm for name in sample.contrast if name in sample.materials

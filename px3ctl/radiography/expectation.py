@@ -15,7 +15,7 @@ from px3ctl.config.settings import Settings
 from px3ctl.physics.attenuation import solid_absorbance
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.model import Pairs, PhysicalModel
-from px3ctl.planning.view import View
+from px3ctl.planning.plan import FieldOfView
 from px3ctl.processing.dead_time import RateCorrection
 from px3ctl.radiography.basis_materials import with_bases
 from px3ctl.radiography.decompose import Basis
@@ -35,7 +35,7 @@ def scope_of(experiment: Experiment, config: InstrumentConfig, settings: Setting
         materials=list(sample.layers),
         regions=options.regions,
         region_columns=options.region_columns,
-        body=_body(sample, View.of(config, settings.focus if settings else "small")),
+        body=_body(sample, FieldOfView.of(config, settings.focus if settings else "small")),
     )
     if settings is None:
         return replace(scope, left_out=UNMODELLED)
@@ -120,7 +120,7 @@ def _expected_absorbance(
     return np.asarray(np.log(counts[0] / counts[1:]))
 
 
-def _body(sample: Sample, view: View) -> Body | None:
+def _body(sample: Sample, view: FieldOfView) -> Body | None:
     if sample.matrix is None:
         return None
     pixel_mm = view.pixel_um / 1000

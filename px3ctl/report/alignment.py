@@ -6,7 +6,7 @@ import math
 from pathlib import Path
 
 from px3ctl.config.settings import Settings
-from px3ctl.procedures.align.center import Centring
+from px3ctl.procedures.align import Centring
 from px3ctl.radiography.live import IMAGES, Exposure, View
 from px3ctl.report.text import Facts, number
 from px3ctl.storage.output import whole_file

@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from px3ctl.config.experiment import Experiment
 from px3ctl.physics.grid import MAX_KEV
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.planning.plan import Maps, Optimum
-from px3ctl.planning.sweep import Sweep
+from px3ctl.planning.cnr.sweep import SweptPlans
+from px3ctl.planning.plan import Maps, Plans
 from px3ctl.report import text
 from px3ctl.report.page import Chapter
 from px3ctl.report.plots import MapPanel, absorbance_figure, draw_map, legend, panels
 
 
-def optimum_sections(optimum: Optimum, experiment: Experiment) -> list[Chapter]:
+def optimum_sections(optimum: Plans, experiment: Experiment) -> list[Chapter]:
     plan, sample = optimum.best, experiment.sample
     facts = [*text.optimum_facts(optimum), *text.element_facts(experiment)]
     sections = [Chapter("Plan", facts=facts, tables=[text.plans_table(optimum)])]
@@ -35,7 +35,7 @@ def optimum_sections(optimum: Optimum, experiment: Experiment) -> list[Chapter]:
     return [*sections, Chapter("Absorbance spectra and the chosen bins", figures=[figure])]
 
 
-def _maps_figure(optimum: Optimum, maps: Maps, experiment: Experiment) -> Figure:
+def _maps_figure(optimum: Plans, maps: Maps, experiment: Experiment) -> Figure:
     plans = optimum.by_modality | optimum.alternatives
     several = maps.voltage_kv.size > 1
     figure, axes = panels(len(plans) + several, 3, 3.4)
@@ -53,7 +53,7 @@ def _maps_figure(optimum: Optimum, maps: Maps, experiment: Experiment) -> Figure
     return figure
 
 
-def sweep_sections(sweep: Sweep) -> list[Chapter]:
+def sweep_sections(sweep: SweptPlans) -> list[Chapter]:
     facts, table = text.sweep_facts(sweep)
     solved = [(index, plan) for index, plan in enumerate(sweep.best) if plan]
     shown = [solved[index] for index in np.unique(np.linspace(0, len(solved) - 1, 6).round().astype(int))]
@@ -78,7 +78,7 @@ def sweep_sections(sweep: Sweep) -> list[Chapter]:
     ]
 
 
-def _sweep_figure(sweep: Sweep) -> Figure:
+def _sweep_figure(sweep: SweptPlans) -> Figure:
     figure, (cnr, bins) = panels(2, 2, 4.0)
     for name in MODALITIES:
         allowed = name in sweep.experiment.search.modalities

@@ -10,8 +10,8 @@ from px3ctl.config.contents import describe_elements
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.region import Region
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.planning.plan import CLEARLY_BETTER, FilterTrial, Optimum, Plan, scan_of
-from px3ctl.planning.sweep import Sweep
+from px3ctl.planning.cnr.sweep import SweptPlans
+from px3ctl.planning.plan import CLEARLY_BETTER, FilterTrial, Plan, Plans, scan_of
 from px3ctl.report import scan_text
 from px3ctl.report.table import Table
 from px3ctl.storage.output import describe_time
@@ -71,7 +71,7 @@ def _predicted(plan: Plan) -> str:
     return f"{number(plan.cnr)} ± {plan.cnr_uncertainty / plan.cnr:.0%}, from {_BASES[plan.basis]}"
 
 
-def _better(optimum: Optimum) -> Facts:
+def _better(optimum: Plans) -> Facts:
     rival = optimum.better
     if rival is None:
         return []
@@ -85,7 +85,7 @@ def _better(optimum: Optimum) -> Facts:
     ]
 
 
-def _tolerance(optimum: Optimum) -> str:
+def _tolerance(optimum: Plans) -> str:
     parts = []
     for name, span in zip(("low", "high"), optimum.tolerance_kev.values(), strict=True):
         shifts = [
@@ -105,7 +105,7 @@ def element_facts(experiment: Experiment) -> Facts:
     return [("" if index else "Elements", line) for index, line in enumerate(lines)]
 
 
-def _view(optimum: Optimum) -> Facts:
+def _view(optimum: Plans) -> Facts:
     view = optimum.view
     if view is None:
         return []
@@ -113,7 +113,7 @@ def _view(optimum: Optimum) -> Facts:
     return [("Field of view", f"{size}; pixel {view.pixel_um:.3g} µm, blur {view.blur_um:.3g} µm")]
 
 
-def _specific(optimum: Optimum) -> Facts:
+def _specific(optimum: Plans) -> Facts:
     plan = optimum.specific
     if plan is None or plan.modality == optimum.best.modality:
         return []
@@ -137,7 +137,7 @@ def _filter_advice(trial: FilterTrial) -> str:
     return f"for {trial.modality}, {', '.join(helping)}; list one under beam.filters"
 
 
-def _advice(optimum: Optimum) -> Facts:
+def _advice(optimum: Plans) -> Facts:
     facts = [("Filter", _filter_advice(trial)) for trial in optimum.filter_trials]
     if split := optimum.better_split:
         frames = f"{split.flat_frames} flat and {split.sample_frames} sample frames of {split.exposure_s:g} s"
@@ -147,7 +147,7 @@ def _advice(optimum: Optimum) -> Facts:
     return facts
 
 
-def optimum_facts(optimum: Optimum) -> Facts:
+def optimum_facts(optimum: Plans) -> Facts:
     plan = optimum.best
     facts = [
         ("Plan", plan.describe()),
@@ -167,7 +167,7 @@ def optimum_facts(optimum: Optimum) -> Facts:
     return [*facts, *_specific(optimum), *_better(optimum), *_advice(optimum)]
 
 
-def plans_table(optimum: Optimum) -> Table:
+def plans_table(optimum: Plans) -> Table:
     rows = [
         [
             name + " (not element-specific)" * (p.element_specific is False),
@@ -404,7 +404,7 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
     return facts, tables
 
 
-def sweep_facts(sweep: Sweep) -> tuple[Facts, Table]:
+def sweep_facts(sweep: SweptPlans) -> tuple[Facts, Table]:
     facts = [("Varied", f"{sweep.quantity} from {sweep.values[0]:g} to {sweep.values[-1]:g}")]
     facts += element_facts(sweep.experiment)
     facts += [

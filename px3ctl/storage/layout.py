@@ -16,7 +16,7 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import FOCI
 from px3ctl.pixirad import COUNT_MODES
-from px3ctl.planning.plan import Optimum
+from px3ctl.planning.plan import Plans
 from px3ctl.storage.output import to_json
 from px3ctl.storage.slots import reserve
 
@@ -99,7 +99,7 @@ class Header:
     procedure: str
     experiment: Experiment | None
     config: InstrumentConfig | None
-    optimum: Optimum | None = None
+    optimum: Plans | None = None
     seed: int = 0
     options: dict[str, Any] | None = None
     frames: int = 0

@@ -18,7 +18,7 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.schema import validate
 from px3ctl.errors import InputError
-from px3ctl.planning.plan import Maps, Optimum, Plan, ScanOptimum
+from px3ctl.planning.plan import Maps, Plan, Plans
 from px3ctl.planning.plan import plan_from_dict as plan_from_dict
 from px3ctl.storage import layout
 from px3ctl.storage.hdf5 import open_unshared
@@ -82,7 +82,7 @@ class RunFile:
         return validate(InstrumentConfig, data, str(self.file)) if data else None
 
     @cached_property
-    def optimum(self) -> Optimum | None:
+    def optimum(self) -> Plans | None:
         """What the optimiser found before the acquisition, maps included."""
         data = json.loads(self._text("px3ctl/optimum"))
         if not data:
@@ -92,7 +92,7 @@ class RunFile:
             maps = Maps(
                 axes["voltage_kv"], axes["threshold_kev"], self._group("prediction/cnr"), axes["verdict"]
             )
-        return ScanOptimum.from_dict(data, maps)
+        return Plans.from_dict(data, maps)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -105,7 +105,7 @@ class RunFile:
 
         A scan for element maps has none: its several exposures are in `optimum.spectral`.
         """
-        if self.procedure == "scan" and isinstance(self.optimum, ScanOptimum) and self.optimum.spectral:
+        if self.procedure == "scan" and self.optimum and self.optimum.spectral:
             return None
         data = self.summary.get("best")
         if data:

@@ -8,7 +8,7 @@ import pytest
 import px3ctl
 from px3ctl import Progress, Step
 from px3ctl.acquisition.beam import UNCONFIRMED, Beam
-from px3ctl.acquisition.steps import Booking
+from px3ctl.acquisition.steps import PlacedStep
 from px3ctl.monitor import Monitor
 from support import quick, small
 
@@ -20,14 +20,14 @@ class Notes:
         self.held = held
         self.events = []
 
-    def holds(self, booking):
-        return booking.number in self.held
+    def holds(self, placed):
+        return placed.number in self.held
 
-    def store(self, booking, shot):
-        self.events.append(f"{booking.number}{'' if shot.good else '!'}")
+    def store(self, placed, shot):
+        self.events.append(f"{placed.number}{'' if shot.good else '!'}")
 
-    def complete(self, booking):
-        self.events.append(f"end{booking.number}")
+    def complete(self, placed):
+        self.events.append(f"end{placed.number}")
 
     def commit(self):
         self.events.append("commit")
@@ -40,17 +40,21 @@ def session():
         yield session
 
 
-def execute(session, bookings, writer, progress=None):
+def execute(session, placed_steps, writer, progress=None):
     with session.executing(Monitor(progress)) as executor:
-        executor.run(bookings, writer)
+        executor.run(placed_steps, writer)
     return " ".join(writer.events)
 
 
 def test_frames_are_committed_every_half_second_and_at_the_end_of_each_step(session):
     reports = []
-    bookings = [Booking(Step("flat", 7), 0), Booking(Step("sample"), 1), Booking(Step("sample"), 2)]
-    bookings[2] = replace(bookings[2], progress=Progress("steps", 3, 3))
-    events = execute(session, bookings, Notes(held=[1]), reports.append)
+    placed_steps = [
+        PlacedStep(Step("flat", 7), 0),
+        PlacedStep(Step("sample"), 1),
+        PlacedStep(Step("sample"), 2),
+    ]
+    placed_steps[2] = replace(placed_steps[2], progress=Progress("steps", 3, 3))
+    events = execute(session, placed_steps, Notes(held=[1]), reports.append)
     assert events == "0 commit 0 0 0 commit 0 0 0 commit end0 commit 2 commit end2 commit"
     assert reports == [Progress("steps", 3, 3)]
 
@@ -58,7 +62,9 @@ def test_frames_are_committed_every_half_second_and_at_the_end_of_each_step(sess
 def test_settings_are_applied_only_when_they_change(session, mocker):
     configure = mocker.spy(session.instrument.detector, "configure")
     other = replace(PLAN, high_kev=40)
-    execute(session, [Booking(Step("flat", 1, settings)) for settings in (PLAN, None, other, other)], Notes())
+    execute(
+        session, [PlacedStep(Step("flat", 1, settings)) for settings in (PLAN, None, other, other)], Notes()
+    )
     assert [call.args[0].high_kev for call in configure.call_args_list] == [40]
 
 
@@ -67,7 +73,7 @@ def test_a_disk_that_fails_during_a_trip_does_not_hide_the_trip(session, mocker)
     mocker.patch.object(writer, "commit", side_effect=px3ctl.StorageError("disk full"))
     mocker.patch.object(session.instrument.source, "verify_beam", side_effect=px3ctl.BeamError("interlock"))
     with pytest.raises(px3ctl.BeamError, match="interlock"):
-        execute(session, [Booking(Step("flat"), 0)], writer)
+        execute(session, [PlacedStep(Step("flat"), 0)], writer)
     assert writer.events == ["0!"]
 
 

@@ -17,12 +17,12 @@ from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
 from px3ctl.planning.basis_materials import EDGE_MARGIN_KEV, Makeup, check_elements, edge_kev
+from px3ctl.planning.cnr.search import search_axes
 from px3ctl.planning.elements.design import Design, Designer
 from px3ctl.planning.elements.information import Information, Signals
 from px3ctl.planning.limits import DoseRule
 from px3ctl.planning.model import count_mode, map_model
 from px3ctl.planning.rates import Pairs
-from px3ctl.planning.search import search_axes
 
 _BELOW_EDGES_KEV = 14
 _ABOVE_EDGES_KEV = 22

@@ -11,7 +11,7 @@ from px3ctl.config.scan import LONGEST_S, Scan
 from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.elements.search import Choice, SpectralSearch
-from px3ctl.planning.plan import Exposure, SpectralPlan
+from px3ctl.planning.plan import PairExposure, SpectralPlan
 from px3ctl.planning.timing import RING_DILUTION, Demand, Scheduler, Timetable
 from px3ctl.processing.geometry import Cone, Orbit
 from px3ctl.processing.ramp_filter import DEFAULT_FILTER, noise_gain, row_gain
@@ -61,9 +61,9 @@ def _gain(disc_radius: float) -> float:
     return noise_gain(DEFAULT_FILTER, disc_radius)
 
 
-def exposures_of(pairs_kev: tuple[tuple[float, float], ...], table: Timetable) -> tuple[Exposure, ...]:
+def exposures_of(pairs_kev: tuple[tuple[float, float], ...], table: Timetable) -> tuple[PairExposure, ...]:
     return tuple(
-        Exposure(low_kev=low, high_kev=high, exposure_s=round(float(exposure_s), 3), frames=int(frames))
+        PairExposure(low_kev=low, high_kev=high, exposure_s=round(float(exposure_s), 3), frames=int(frames))
         for (low, high), exposure_s, frames in zip(pairs_kev, table.exposure_s, table.frames, strict=True)
     )
 

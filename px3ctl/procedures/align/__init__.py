@@ -1,1 +1,0 @@
-"""Looking at the sample and centring it. Nothing here is recorded."""

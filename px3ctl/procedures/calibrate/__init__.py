@@ -1,1 +1,0 @@
-"""`px3ctl calibrate`: measuring what the model assumes."""

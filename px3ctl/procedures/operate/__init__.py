@@ -1,1 +1,0 @@
-"""What an operator does between experiments: check, look, warm up, switch off, simulate."""

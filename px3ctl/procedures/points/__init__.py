@@ -1,1 +1,0 @@
-"""Averaged flats and sample frames at many settings, which screenings and calibrations share."""

@@ -1,1 +1,0 @@
-"""`px3ctl screen`: the measured CNR over a grid of settings."""

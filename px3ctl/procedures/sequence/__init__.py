@@ -1,1 +1,0 @@
-"""Procedures that are a list of steps with every frame kept: runs, scans and scripts' own."""

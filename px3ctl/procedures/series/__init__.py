@@ -1,1 +1,0 @@
-"""Time series: repeating a radiograph or a scan at an interval."""

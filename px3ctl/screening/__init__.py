@@ -1,0 +1,1 @@
+"""Threshold screening: the grid of settings, and the measured CNR over it."""
