@@ -18,7 +18,7 @@ from px3ctl.physics.attenuation import absorbance
 from px3ctl.physics.grid import ENERGY_KEV, Floats
 from px3ctl.physics.response import NOMINAL_CLOUD_UM, NOMINAL_SIGMA_KEV, Response, SensorResponse
 from px3ctl.physics.response_v1 import Version1Response
-from px3ctl.physics.sharing import CLOUD_RANGE_UM
+from px3ctl.physics.sensor import CLOUD_RANGE_UM
 
 THRESHOLDS_KEV = 21, 26, 33, 37, 42, 47, 50, 57, 70
 SENSOR_UM = 650.0

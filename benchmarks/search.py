@@ -14,7 +14,7 @@ import numpy as np
 
 import px3ctl
 from benchmarks.common import PHANTOM, Row, fastest, peak_memory_mb
-from px3ctl.config.beam import OpenBeam
+from px3ctl.config.beam import IncidentBeam
 from px3ctl.physics.grid import ENERGY_KEV, STEP_KEV, smooth
 from px3ctl.planning.cnr.search import Searcher
 
@@ -35,7 +35,7 @@ def experiment(model: str) -> px3ctl.Experiment:
 
 def plain_loop(points: list[tuple[int, float, float]]) -> float:
     """Seconds per point of the published algorithm: integrate each bin, then apply the formulas."""
-    loaded, beam = experiment("paper"), OpenBeam(px3ctl.load_instrument())
+    loaded, beam = experiment("paper"), IncidentBeam(px3ctl.load_instrument())
     layers = [loaded.sample.materials[name] for name in loaded.sample.contrast]
     absorbances = [smooth(layer.absorbance_spectrum(), 1.8) for layer in layers]
     spectra = {kv: beam.photons(kv, interpolate=True) * 200 / STEP_KEV for kv, _, _ in points}

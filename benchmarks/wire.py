@@ -27,9 +27,8 @@ from px3ctl.config.instrument import load_instrument
 from px3ctl.config.settings import Settings
 from px3ctl.hal import Clock, Context
 from px3ctl.monitor import Monitor
-from px3ctl.storage.creation import create
 from px3ctl.storage.layout import Header
-from px3ctl.storage.recorder import Recorder
+from px3ctl.storage.recorder import Recorder, create
 from px3ctl_drivers.pixirad.content import Watch
 from px3ctl_drivers.pixirad.probes import Probes
 from px3ctl_drivers.pixirad_box.decoder import Decoder

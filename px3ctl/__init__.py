@@ -26,12 +26,10 @@ from px3ctl.errors import (
 if TYPE_CHECKING:
     from px3ctl.acquisition.session import Session
     from px3ctl.acquisition.steps import Shot, Step
-    from px3ctl.api.acquire import calibrate, connect, record, run, scan, screen
+    from px3ctl.api.acquire import calibrate, connect, finish, record, run, scan, screen
     from px3ctl.api.analyze import Analysis, analyze, analyze_files, analyze_frames, analyze_screening
-    from px3ctl.api.finish import finish
-    from px3ctl.api.plan import Optimum, Sweep, optimize, sweep
+    from px3ctl.api.plan import Optimum, Sweep, optimize, sweep, write_response
     from px3ctl.api.reconstruct import Volume, open_volume, reconstruct
-    from px3ctl.api.response import write_response
     from px3ctl.api.runs import Run, export, open_run
     from px3ctl.config.calibration import load_calibration
     from px3ctl.config.experiment import Experiment, load_experiment
@@ -41,12 +39,10 @@ if TYPE_CHECKING:
     from px3ctl.planning.plan import Plan
 
 _HOMES = {
-    "api.acquire": "calibrate connect record run scan screen",
+    "api.acquire": "calibrate connect finish record run scan screen",
     "api.analyze": "Analysis analyze analyze_files analyze_frames analyze_screening",
-    "api.finish": "finish",
-    "api.plan": "Optimum Sweep optimize sweep",
+    "api.plan": "Optimum Sweep optimize sweep write_response",
     "api.reconstruct": "Volume open_volume reconstruct",
-    "api.response": "write_response",
     "api.runs": "Run export open_run",
     "config.calibration": "load_calibration",
     "config.experiment": "Experiment load_experiment",

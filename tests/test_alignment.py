@@ -3,12 +3,12 @@ import math
 
 import numpy as np
 import pytest
+import tomlkit
 
 import px3ctl
 from px3ctl.monitor import Monitor
 from px3ctl.procedures.align import apply_centring, briefing, check_centring, take_preview
 from px3ctl.radiography.centring import locate
-from px3ctl.storage.toml import to_toml
 from support import PHANTOM, quick, slab, small
 
 SETTINGS = px3ctl.Settings(voltage_kv=50, current_ua=100, exposure_s=1.0, low_kev=33, high_kev=38)
@@ -101,7 +101,7 @@ def test_the_question_says_where_the_sample_must_stand():
 
 def test_the_commands(cli, tmp_path):
     bench = tmp_path / "bench.toml"
-    bench.write_text(to_toml(small(sample_offset_mm=[0.2, 0.0])))
+    bench.write_text(tomlkit.dumps(small(sample_offset_mm=[0.2, 0.0])))
     code, out, _ = cli("center", PHANTOM, "--instrument", bench, "--apply", "--exposure", "8", "--json")
     data = json.loads(out)
     assert (code, data["is_centred"], data["moved_mm"]["centring_x"]) == (

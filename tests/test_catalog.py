@@ -5,8 +5,8 @@ import h5py
 import pytest
 
 import px3ctl
-from px3ctl.storage.creation import write_results_file
 from px3ctl.storage.layout import Header
+from px3ctl.storage.recorder import write_results_file
 from support import ROOT, quick, small
 
 

@@ -11,7 +11,7 @@ import pytest
 import tifffile
 
 import px3ctl
-from px3ctl.storage import exporters
+from px3ctl.storage import tiff
 from support import quick, small
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -78,10 +78,10 @@ def test_every_image_names_its_quantity_and_unit(tmp_path):
     ("limit", "oversize", "pages"), [(2**32, "imagej", 7), (500, "bigtiff", 7), (500, "imagej", 1)]
 )
 def test_a_volume_written_in_slabs_opens_whole(tmp_path, monkeypatch, limit, oversize, pages):
-    monkeypatch.setattr(exporters, "CLASSIC_TIFF_BYTES", limit)
+    monkeypatch.setattr(tiff, "CLASSIC_TIFF_BYTES", limit)
     path = tmp_path / "volume.tif"
     options = {"unit": "mg/mL", "spacing_um": 11.0, "oversize": oversize}
-    with exporters.tiff_stack(path, VOLUME.shape, 5.5, "iodine in Löß", **options) as stack:
+    with tiff.tiff_stack(path, VOLUME.shape, 5.5, "iodine in Löß", **options) as stack:
         stack.write(3, VOLUME[3:])
         stack.write(0, VOLUME[:3])
     with tifffile.TiffFile(path) as file:
@@ -97,5 +97,5 @@ def test_a_volume_written_in_slabs_opens_whole(tmp_path, monkeypatch, limit, ove
 
 def test_a_stack_with_images_missing_is_not_kept(tmp_path):
     with pytest.raises(ValueError, match="2 of its images"):
-        exporters.write_tiff(tmp_path / "part.tif", VOLUME[:5], VOLUME.shape, None, "counts")
+        tiff.write_tiff(tmp_path / "part.tif", VOLUME[:5], VOLUME.shape, None, "counts")
     assert not list(tmp_path.iterdir())

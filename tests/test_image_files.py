@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import px3ctl
 from px3ctl.config.instrument import DetectorSpec
-from px3ctl.storage.images import series
+from px3ctl.storage import importers
 from px3ctl_simulators.pixels import read_gain_map
 
 with_files = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)
@@ -245,8 +245,8 @@ def test_a_gap_in_a_series_is_named():
 )
 def test_every_gap_in_any_series_is_found(first, step, missing, padding):
     numbers = [first + step * place for place in range(20) if place not in missing]
-    sources = [series.Source(Path(f"day 2/50kV_{number:{padding}d}.tif")) for number in numbers]
-    found = itertools.chain.from_iterable(gap.missing for gap in series.gaps(sources))
+    sources = [importers.ImageFile(Path(f"day 2/50kV_{number:{padding}d}.tif")) for number in numbers]
+    found = itertools.chain.from_iterable(gap.missing for gap in importers.find_gaps(sources))
     assert list(found) == sorted(first + step * place for place in missing)
 
 

@@ -17,8 +17,8 @@ import px3ctl
 from px3ctl.config import version1
 from px3ctl.config.layers import Layer
 from px3ctl.config.schema import validate
-from px3ctl.physics import names, substances
-from px3ctl.physics.formula import parse_compound
+from px3ctl.physics import substances
+from px3ctl.physics.formula import _salt_names, all_names, parse_compound
 from support import ROOT
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
@@ -129,7 +129,7 @@ def test_every_element_has_its_name():
 
 
 def test_every_listed_name_is_whole_and_in_the_manual():
-    for name in (*names.all_names(), *substances.ABBREVIATIONS):
+    for name in (*all_names(), *substances.ABBREVIATIONS):
         assert sum(shares(name).values()) == pytest.approx(1, abs=1e-3), name
     page = (ROOT / "docs/materials.md").read_text("utf-8").replace("\n", " ")
     tables = substances.CONTRAST_AGENTS, substances.STAINS, substances.MINERALS, substances.ABBREVIATIONS
@@ -138,7 +138,7 @@ def test_every_listed_name_is_whole_and_in_the_manual():
 
 def test_salts_by_rule_agree_with_the_tabulated_ones():
     tabulated = {
-        name: formula for name, formula in names._salt_names().items() if parse_compound(name).density_g_cm3
+        name: formula for name, formula in _salt_names().items() if parse_compound(name).density_g_cm3
     }
     assert len(tabulated) > 25
     for name, formula in tabulated.items():

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import px3ctl
-from px3ctl.storage.images.stack import MAX_PIXELS
+from px3ctl.storage.image_stack import MAX_PIXELS
 from support import PHANTOM, phantom
 
 DESCRIBED = phantom().model_dump()

@@ -8,17 +8,16 @@ import xraylib
 from scipy.ndimage import gaussian_filter1d
 
 import px3ctl
-from px3ctl.config.beam import OpenBeam
-from px3ctl.physics.counter import Counter
+from px3ctl.config.beam import IncidentBeam
+from px3ctl.physics.counter import Counter, PileUp
 from px3ctl.physics.grid import ENERGY_KEV
-from px3ctl.physics.pileup import PileUp
 from px3ctl.physics.response import SensorResponse
 from px3ctl.planning.plan import Verdict
 from support import EXAMPLES, pair, phantom, slab
 
 GRID = {"min": 25, "max": 45}
 BARIUM, IODINE, WATER = slab(BaSO4=0.46), slab(KI=0.3), slab(H2O=1.0)
-PHOTONS = OpenBeam(px3ctl.load_instrument()).photons
+PHOTONS = IncidentBeam(px3ctl.load_instrument()).photons
 
 
 def test_the_published_ki_sweep():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import px3ctl
-from px3ctl.physics.pileup import PileUp
+from px3ctl.physics.counter import PileUp
 from px3ctl.planning.calibrated import Parameters
 from px3ctl.planning.cnr.contrast import Cases
 from px3ctl.planning.cnr.predict import predict_cnr

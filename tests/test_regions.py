@@ -11,8 +11,7 @@ from roifile import ROI_TYPE, ImagejRoi, roiwrite
 import px3ctl
 from px3ctl.config.region import Region, regions_by_name
 from px3ctl.reconstruction.regions import given_zone
-from px3ctl.report.fonts import families_for
-from px3ctl.report.page import Chapter, render, style
+from px3ctl.report.page import Chapter, families_for, render, style
 from px3ctl.report.plots import image_figure
 from support import quick, small
 

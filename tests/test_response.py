@@ -3,12 +3,11 @@ import pytest
 import xraylib
 
 import px3ctl
-from px3ctl.config.beam import OpenBeam
+from px3ctl.config.beam import IncidentBeam
 from px3ctl.config.layers import Layer
-from px3ctl.physics import sharing
-from px3ctl.physics.counter import Counter
+from px3ctl.physics import sensor
+from px3ctl.physics.counter import Counter, PileUp
 from px3ctl.physics.grid import ENERGY_KEV
-from px3ctl.physics.pileup import PileUp
 from px3ctl.physics.response import CountsTable, ReweightedResponse, SensorResponse, TabulatedResponse
 from support import pair, slab
 
@@ -18,7 +17,7 @@ AT_50_KEV = 500
 
 def open_beam(voltage_kv=50, aluminium_mm=None):
     filters = (Layer(material="Al", thickness_mm=aluminium_mm),) if aluminium_mm else ()
-    return OpenBeam(px3ctl.load_instrument(), filters).photons(voltage_kv)
+    return IncidentBeam(px3ctl.load_instrument(), filters).photons(voltage_kv)
 
 
 def test_the_photopeak_has_the_published_width():
@@ -66,11 +65,11 @@ def test_the_response_is_smooth_in_the_cloud_width():
 
 
 def test_pulse_heights_come_back_from_the_cache(mocker):
-    sensor = sharing.Sensor("NPISUM", 750.0, 62.0)
-    first = sharing.pulse_heights(sensor, 11.0)
-    sharing._computed.cache_clear()
-    mocker.patch.object(sharing.transport, "trace", side_effect=AssertionError)
-    assert np.array_equal(sharing.pulse_heights(sensor, 11.0), first)
+    model = sensor.SensorModel("NPISUM", 750.0, 62.0)
+    first = sensor.pulse_heights(model, 11.0)
+    sensor._computed.cache_clear()
+    mocker.patch.object(sensor, "trace", side_effect=AssertionError)
+    assert np.array_equal(sensor.pulse_heights(model, 11.0), first)
 
 
 def test_reweighting_scales_each_window_by_its_gain():

@@ -7,8 +7,8 @@ import pytest
 
 import px3ctl
 from px3ctl.physics.attenuation import absorbance
+from px3ctl.physics.counter import PileUp
 from px3ctl.physics.grid import ENERGY_KEV
-from px3ctl.physics.pileup import PileUp
 from px3ctl.planning.calibrated import Parameters
 from support import EXAMPLES, pair, phantom, slab, small
 

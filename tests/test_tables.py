@@ -4,7 +4,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import px3ctl
-from px3ctl.config.beam import OpenBeam
+from px3ctl.config.beam import IncidentBeam
 from px3ctl.inputs import table
 from px3ctl.physics.attenuation import absorbance
 from px3ctl.physics.grid import ENERGY_KEV, sum_above
@@ -94,7 +94,7 @@ def test_a_header_may_put_energy_second(tmp_path):
 def test_a_measured_spectrum_replaces_the_modelled_shape(measured_data):
     spectrum = {"file": str(measured_data / "ptb-spectra/W_50kV.dat"), "voltage_kv": 50}
     config = px3ctl.load_instrument({"source": {"spectra": [spectrum]}})
-    above = sum_above(OpenBeam(config).photons(50), [15, 25, 33, 38, 50])
+    above = sum_above(IncidentBeam(config).photons(50), [15, 25, 33, 38, 50])
     assert -np.diff(above) / (above[0] - above[-1]) == pytest.approx([0.493, 0.275, 0.114, 0.118], abs=0.003)
     assert px3ctl.optimize(phantom(), instrument=config).best.cnr > 1.03 * px3ctl.optimize(phantom()).best.cnr
 

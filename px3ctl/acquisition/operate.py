@@ -27,8 +27,7 @@ from px3ctl.hal import (
 from px3ctl.hal.cooling import CooledDetector
 from px3ctl.hal.instrument import build_device
 from px3ctl.hal.plugins import load_plugin
-from px3ctl.inputs.text import read_text
-from px3ctl.inputs.toml import parse_toml
+from px3ctl.inputs.text import parse_toml, read_text
 from px3ctl.monitor import Monitor
 from px3ctl.signals import refuse_if_terminated, termination_raises, uninterrupted
 

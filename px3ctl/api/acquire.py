@@ -1,9 +1,10 @@
-"""Procedures that use the instrument. Calling one is the request to emit X-rays."""
+"""Procedures that use the instrument. Calling any but `finish` is the request to emit X-rays."""
 
 from __future__ import annotations
 
+import logging
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
@@ -12,18 +13,20 @@ from typing import Any, TypedDict, TypeVar, Unpack
 
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Shot, Step
-from px3ctl.api.finish import write_missing_files
-from px3ctl.api.runs import Run
+from px3ctl.api.runs import Run, open_run
+from px3ctl.config.calibration import Calibration
 from px3ctl.config.experiment import ExperimentLike, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.errors import InputError
 from px3ctl.hal import Context, build_instrument
 from px3ctl.monitor import Monitor, Progress
 from px3ctl.procedures.custom import Custom, Improvised, described
-from px3ctl.procedures.job import MAX_FRAMES_IN_FILE, carry_out
+from px3ctl.procedures.job import MAX_FRAMES_IN_FILE, carry_out, stored_job
+from px3ctl.procedures.job import finish as finish_job
 from px3ctl.procedures.procedure import Job, Procedure
 from px3ctl.procedures.radiograph import Radiograph, RadiographSeries
 from px3ctl.procedures.scan import Tomography
+from px3ctl.storage.output import write_text
 
 _MAX_SEED = 2**32 - 1
 
@@ -50,6 +53,7 @@ _SHARED_HELP = """
     """
 
 Function = TypeVar("Function", bound=Callable[..., Run])
+log = logging.getLogger(__name__)
 
 
 class Options(TypedDict, total=False):
@@ -239,3 +243,46 @@ def _take(kind: type[Procedure], job: Job) -> Run:
     result = Run(job.file)
     write_missing_files(result, needs_report=False)
     return result
+
+
+def finish(run: str | Path | Run, *, regions: Mapping[str, str] | None = None) -> Run:
+    """Add the results and the report to an acquisition whose analysis or report failed.
+
+    No device is touched, and nothing that exists is replaced.
+
+    Args:
+        run: A run file that has all its frames.
+        regions: By material, as `"x=10:50,y=0:40"`, in place of the experiment's. The file keeps them.
+
+    Returns:
+        The finished `Run`.
+
+    Raises:
+        InputError: Frames are missing, or regions are given for a file that has its results.
+    """
+    result = Run(open_run(run).file)
+    if result.state != "complete":
+        finish_job(*stored_job(result, regions))
+    elif regions:
+        raise InputError(f"{result.file}: has its results; for other regions use `px3ctl analyze`")
+    result = Run(result.file)
+    write_missing_files(result, needs_report=True)
+    return result
+
+
+def write_missing_files(run: Run, *, needs_report: bool) -> None:
+    """Write what belongs beside a complete file. Unless it is needed, a report that fails is a warning."""
+    calibration_file = run.file.with_name("calibration.json")
+    if run.procedure == "calibrate" and not calibration_file.exists():
+        calibration = Calibration.model_validate(run.summary["calibration"])
+        write_text(calibration_file, calibration.model_dump_json() + "\n")
+    try:
+        from px3ctl.report.document import write_report
+
+        write_report(run)
+    except Exception as error:
+        if needs_report:
+            raise
+        log.warning(
+            "the results are stored, but the report failed (%s); try `px3ctl finish %s`", error, run.file
+        )

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from px3ctl import pixirad
 from px3ctl.api.runs import Run, export, open_run
-from px3ctl.config.experiment import Experiment, ExperimentLike, Region, check_regions, load_experiment
+from px3ctl.config.experiment import Experiment, ExperimentLike, load_experiment
 from px3ctl.config.instrument import InstrumentConfig, InstrumentLike, load_instrument
+from px3ctl.config.region import Region, check_regions
 from px3ctl.config.schema import Name, Section, validate
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, suggest
@@ -27,12 +28,11 @@ from px3ctl.radiography.run_analysis import analyze_run, series_of_run, summariz
 from px3ctl.radiography.scope import Scope
 from px3ctl.radiography.stacks import analyze_stacks, pictures_of_each
 from px3ctl.report import text
-from px3ctl.storage.creation import write_results_file
-from px3ctl.storage.images.raw import RawFormat
-from px3ctl.storage.images.series import Source, expand
-from px3ctl.storage.importers import BinOrder, FileSet, Importer
+from px3ctl.storage.image_stack import RawFormat
+from px3ctl.storage.importers import BinOrder, FileSet, ImageFile, Importer, expand
 from px3ctl.storage.layout import Header
 from px3ctl.storage.output import check_output
+from px3ctl.storage.recorder import write_results_file
 
 Regions = Mapping[str, str] | None
 """By name, as "x=10:50,y=0:40", "x=60,y=80,r=10", or a mask image's or ImageJ ROI file's name."""
@@ -61,7 +61,7 @@ class Analysis(analysis.ImageAnalysis):
         return text.as_text([("Images", size), *text.analysis_facts(data)], text.cnr_table(data))
 
     def _repr_html_(self) -> str:
-        from px3ctl.report.images import image_sections
+        from px3ctl.report.document import image_sections
         from px3ctl.report.page import Chapter, render
 
         data = self.to_dict()
@@ -362,7 +362,7 @@ def analyze_files(
 
 
 def _file_set(low: Files, high: Files, both: Files, *, flats: bool) -> FileSet:
-    def sources(files: Files) -> list[Source]:
+    def sources(files: Files) -> list[ImageFile]:
         return expand([files] if isinstance(files, str | Path) else files)
 
     files = FileSet(sources(low), sources(high), sources(both), flats)

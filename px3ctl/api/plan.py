@@ -8,16 +8,25 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from px3ctl.config.contents import elements_mg_ml
-from px3ctl.config.experiment import Experiment, ExperimentLike, load_experiment
+import numpy as np
+
+from px3ctl.config.experiment import Experiment, ExperimentLike, elements_mg_ml, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
+from px3ctl.config.tables import pack
+from px3ctl.errors import InputError, suggest
 from px3ctl.monitor import Monitor, Progress
+from px3ctl.physics.grid import ENERGY_KEV, MAX_KEV
 from px3ctl.physics.modalities import MODALITIES
+from px3ctl.physics.response import CountsTable
+from px3ctl.pixirad import COUNT_MODES, DEFAULT_COUNT_MODE
+from px3ctl.planning.calibrated import Parameters, fit_holds
 from px3ctl.planning.cnr.sweep import SweptPlans, run_sweep
 from px3ctl.planning.plan import Plans
 from px3ctl.planning.planner import plan_experiment
 from px3ctl.report import scan_text, text
-from px3ctl.storage.output import check_output, write_csv, write_text
+from px3ctl.storage.output import check_output, whole_file, write_csv, write_text
+
+_THRESHOLD_KEV = np.arange(0.5, MAX_KEV + 10.1, 0.25)
 
 
 @dataclass(frozen=True)
@@ -44,8 +53,7 @@ class Optimum(Plans):
 
     def _repr_html_(self, page: bool = False) -> str:
         from px3ctl.report.page import render
-        from px3ctl.report.planning import optimum_sections
-        from px3ctl.report.scan import plan_sections
+        from px3ctl.report.planning import optimum_sections, plan_sections
 
         sections = plan_sections(self.scan, self.experiment) if self.scan else []
         if self.spectral is None:
@@ -159,3 +167,46 @@ def sweep(
         write_csv(Path(out) / "sweep.csv", ["value", *columns], rows)
         write_text(Path(out) / "sweep.html", result._repr_html_(page=True))
     return result
+
+
+def write_response(
+    out: str | Path, *, instrument: InstrumentLike = "sim", count_mode: str | None = None
+) -> Path:
+    """Write the response that the `physical` model uses, at low rate, as a response table.
+
+    It is the instrument's own table or else the computed response, with what a good calibration fitted.
+
+    Args:
+        out: A new `.npz` file.
+        instrument: An instrument file, its keys as a dictionary, or `sim`.
+        count_mode: By default that of the instrument's table or calibration, or else NPISUM.
+
+    Returns:
+        The file's path.
+
+    Raises:
+        InputError: If the file exists, or the instrument has no response for the count mode.
+        StorageError: If the file cannot be written.
+    """
+    path = Path(out)
+    if path.suffix != ".npz":
+        raise InputError(f"{path}: a response table's name must end in .npz")
+    config = load_instrument(instrument)
+    calibration = config.calibration
+    table = config.detector.response
+    usual = (table and table.count_mode) or (calibration and calibration.conditions.count_mode)
+    wanted = count_mode or usual or DEFAULT_COUNT_MODE
+    mode = next((mode for mode in COUNT_MODES if mode.casefold() == wanted.casefold()), None)
+    if mode is None:
+        hint = suggest(wanted, COUNT_MODES)
+        raise InputError(f"count_mode: {wanted!r} is not one of {', '.join(COUNT_MODES)}{hint}")
+    check_output(path.parent, [path.name])
+
+    parameters = Parameters.of(calibration, mode) if calibration and fit_holds(config) else Parameters()
+    counts = parameters.response(config.detector, mode).kernel(_THRESHOLD_KEV)
+    # Beyond a table's last energy nothing is known, and the new table must not pretend otherwise.
+    known = (table.table.incident_kev[-1] if table else MAX_KEV) >= ENERGY_KEV
+    written = CountsTable(ENERGY_KEV[known].round(2), _THRESHOLD_KEV, counts[known].round(6))
+    with whole_file(path) as partial:
+        partial.write_bytes(pack(written, mode))
+    return path

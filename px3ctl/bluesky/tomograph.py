@@ -15,7 +15,7 @@ from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Shot
 from px3ctl.bluesky.protocol import Readings, Status, descriptions, readings
 from px3ctl.bluesky.worker import Worker
-from px3ctl.config.experiment import Region, check_regions
+from px3ctl.config.region import Region, check_regions
 from px3ctl.config.schema import validate
 from px3ctl.errors import FrameError, InputError, LimitError
 

@@ -16,8 +16,8 @@ from px3ctl.config.calibration import (
     PARAMETER_LABELS,
     ROUGH_FIT,
     SHARES,
+    CalibratedRange,
     Calibration,
-    Conditions,
     Curve,
     Estimate,
     MaterialFit,
@@ -28,10 +28,10 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
 from px3ctl.config.settings import Settings
 from px3ctl.errors import FrameError
+from px3ctl.physics.counter import NOMINAL_OVERLAP_SHARE, nominal_dead_time_s
 from px3ctl.physics.grid import ENERGY_KEV, Floats
-from px3ctl.physics.pileup import NOMINAL_OVERLAP_SHARE, nominal_dead_time_s
 from px3ctl.physics.response import NOMINAL_CLOUD_UM, NOMINAL_SIGMA_KEV
-from px3ctl.physics.sharing import CLOUD_RANGE_UM
+from px3ctl.physics.sensor import CLOUD_RANGE_UM
 from px3ctl.planning.calibrated import Parameters
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.rates import Pairs
@@ -290,10 +290,12 @@ def _highest_useful_ua(
     return _BEYOND_USE * max(model.count_rate_limit_ua(settings.voltage_kv), fixed_ua or 0)
 
 
-def _conditions(schedule: Schedule, config: InstrumentConfig, readings: list[PointReading]) -> Conditions:
+def _conditions(
+    schedule: Schedule, config: InstrumentConfig, readings: list[PointReading]
+) -> CalibratedRange:
     first = schedule.locator.settings
     currents = [reading.actual.current_ua for reading in readings]
-    return Conditions(
+    return CalibratedRange(
         voltage_kv=first.voltage_kv,
         current_ua=(min(currents), max(currents)),
         threshold_kev=(schedule.windows[0].settings.low_kev, schedule.windows[-1].settings.high_kev),

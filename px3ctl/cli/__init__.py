@@ -7,7 +7,7 @@ import importlib
 from px3ctl.cli.common import run_app
 
 # Importing a module registers its commands, in the order that --help lists them.
-for _module in ("plan", "align", "acquire", "analyze", "reconstruct", "browse", "operate", "detector"):
+for _module in ("plan", "acquire", "analyze", "browse", "operate"):
     importlib.import_module(f"px3ctl.cli.{_module}")
 
 

@@ -1,8 +1,9 @@
-"""Commands that take frames."""
+"""Commands for the person at the instrument: look, move, centre, open the console, and take frames."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,10 +11,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import px3ctl
+from px3ctl.cli import common
 from px3ctl.cli.common import (
+    CalibrationOption,
     ExperimentArgument,
     InstrumentOption,
     JsonOption,
+    OutOption,
     SeedOption,
     TrafficOption,
     YesOption,
@@ -21,17 +25,192 @@ from px3ctl.cli.common import (
     ask,
     confirm_emission,
     interruptible,
+    present,
+    present_run,
     progress_bars,
     traffic_log,
 )
-from px3ctl.cli.results import CalibrationOption, OutOption, present_run
+from px3ctl.errors import InputError
 
+if TYPE_CHECKING:
+    from px3ctl.config.instrument import InstrumentConfig
+
+ExposureOption = Annotated[
+    float | None, typer.Option("--exposure", metavar="SECONDS", help="By default the plan's, up to 1 s.")
+]
+_PLACES = {"in": True, "out": False, None: None}
 if TYPE_CHECKING:
     from px3ctl import Run
 
 ResumeOption = Annotated[
     bool, typer.Option("--resume", help="Go on with the unfinished file in the output folder.")
 ]
+
+
+def _heading(config: InstrumentConfig) -> list[tuple[str, str]]:
+    untouched = ": no real device was touched" if config.simulator else ""
+    return [("Instrument", config.name + (f" (simulated{untouched})" if config.is_simulated else ""))]
+
+
+def _prepared(
+    experiment: Path, instrument: str, calibration: Path | None, exposure_s: float | None
+) -> tuple[px3ctl.Experiment, InstrumentConfig, px3ctl.Settings]:
+    """With the settings of the experiment's plan."""
+    from px3ctl.procedures.align import preview_settings
+
+    loaded = px3ctl.load_experiment(experiment)
+    config = loaded.placed_on(px3ctl.load_instrument(instrument, calibration=calibration))
+    settings = preview_settings(px3ctl.optimize(loaded, instrument=config).best, exposure_s)
+    config.check(settings)
+    return loaded, config, settings
+
+
+@app.command()
+def preview(
+    experiment: ExperimentArgument,
+    instrument: InstrumentOption = "sim",
+    calibration: CalibrationOption = None,
+    exposure: ExposureOption = None,
+    frames: Annotated[int, typer.Option(min=1, max=1000, help="Sample frames to average.")] = 1,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write preview.png into this folder.")
+    ] = None,
+    seed: SeedOption = 0,
+    yes: YesOption = False,
+    traffic: TrafficOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Take one look, and judge the exposure. Emits X-rays."""
+    from px3ctl.procedures.align import briefing, preview_time_s, take_preview
+    from px3ctl.report import alignment, text
+    from px3ctl.storage.output import check_output
+
+    loaded, config, settings = _prepared(experiment, instrument, calibration, exposure)
+    if out is not None:
+        check_output(out, ["preview.png"])
+    question = briefing("a preview", loaded, config, settings, preview_time_s(config, settings, frames))
+    common.confirm_emission(question, simulated=config.simulator is not None, yes=yes)
+    with (
+        common.interruptible(),
+        common.traffic_log(traffic),
+        px3ctl.connect(config, loaded, seed=seed, ask=common.ask) as session,
+    ):
+        view, reading = take_preview(session, loaded, settings, frames)
+        actual = session.settings
+    data = {**asdict(reading), "settings": asdict(actual), "simulated": config.is_simulated}
+    facts = [*_heading(config), ("Settings", actual.describe()), *alignment.exposure_facts(reading)]
+    if out is not None:
+        picture = out / "preview.png"
+        alignment.write_preview(picture, view, actual, config.sample_pixel_um, simulated=config.is_simulated)
+        data["file"] = str(picture)
+        facts.append(("Picture", str(picture)))
+    present(data, text.as_text(facts), reading.warnings, None, as_json)
+
+
+@app.command()
+def move(
+    place: Annotated[
+        str | None, typer.Argument(metavar="[in|out]", help="Into the beam, or out of it.")
+    ] = None,
+    angle: Annotated[float | None, typer.Option(metavar="DEG", help="The rotation.")] = None,
+    vertical: Annotated[float | None, typer.Option(metavar="MM", help="The vertical motor.")] = None,
+    x: Annotated[float | None, typer.Option("--x", metavar="MM", help="The centring motor x.")] = None,
+    y: Annotated[float | None, typer.Option("--y", metavar="MM", help="The centring motor y.")] = None,
+    relative: Annotated[bool, typer.Option("--relative", help="Move by these amounts, not to them.")] = False,
+    instrument: InstrumentOption = "sim",
+    traffic: TrafficOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Move the sample, and show where it is."""
+    from px3ctl.acquisition.operate import Move, move_stage
+    from px3ctl.report import text
+
+    if place not in _PLACES:
+        raise InputError(f"{place!r} is neither in nor out")
+    given = {"vertical": vertical, "centring_x": x, "centring_y": y}
+    wanted = Move(
+        into_beam=_PLACES[place],
+        angle_deg=angle,
+        positions_mm={axis: value for axis, value in given.items() if value is not None},
+        relative=relative,
+    )
+    config = px3ctl.load_instrument(instrument)
+    with common.traffic_log(traffic):
+        readings = move_stage(config, wanted)
+    facts = [
+        (name, f"{value:.4f}" if isinstance(value, float) else str(value)) for name, value in readings.items()
+    ]
+    data = {"instrument": config.name, "simulated": config.is_simulated, **readings}
+    common.show(data, text.as_text([*_heading(config), *facts]), as_json)
+
+
+@app.command()
+def center(
+    experiment: ExperimentArgument,
+    instrument: InstrumentOption = "sim",
+    calibration: CalibrationOption = None,
+    exposure: ExposureOption = None,
+    apply: Annotated[bool, typer.Option("--apply", help="Make the moves, and check again.")] = False,
+    seed: SeedOption = 0,
+    yes: YesOption = False,
+    traffic: TrafficOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Find the rotation axis, and centre the sample. Emits X-rays."""
+    from px3ctl.monitor import Monitor
+    from px3ctl.procedures.align import apply_centring, briefing, centring_time_s, check_centring
+    from px3ctl.report import alignment, text
+
+    loaded, config, settings = _prepared(experiment, instrument, calibration, exposure)
+    what = "a centring check, before and after the moves," if apply else "a centring check"
+    question = briefing(what, loaded, config, settings, (1 + apply) * centring_time_s(config, settings))
+    common.confirm_emission(question, simulated=config.simulator is not None, yes=yes)
+    moved = {}
+    with (
+        common.interruptible(),
+        common.traffic_log(traffic),
+        common.progress_bars() as progress,
+        px3ctl.connect(config, loaded, seed=seed, ask=common.ask) as session,
+    ):
+        if apply and not {"centring_x", "centring_y"} & session.instrument.stage.axes.keys():
+            raise InputError("--apply: this stage has no centring motors")
+        centring = check_centring(session, loaded, settings, Monitor(progress))
+        if apply and not centring.is_centred:
+            apply_centring(session, centring)
+            moved = {axis: centring.moves_mm[axis] for axis in centring.targets_mm}
+            centring = check_centring(session, loaded, settings, Monitor(progress))
+    facts = _heading(config)
+    if moved:
+        facts.append(("Moved", ", ".join(f"{axis} by {move_mm:+z.3f} mm" for axis, move_mm in moved.items())))
+    facts += alignment.centring_facts(centring)
+    data = {**asdict(centring), "moved_mm": moved, "simulated": config.is_simulated}
+    common.show(data, "\n\n".join([text.as_text(facts), *centring.advice]), as_json)
+
+
+@app.command()
+def console(
+    experiment: Annotated[
+        Path | None, typer.Argument(metavar="[EXPERIMENT]", help="The experiment file to start from.")
+    ] = None,
+    instrument: InstrumentOption = "sim",
+    calibration: CalibrationOption = None,
+    data: Annotated[
+        Path, typer.Option(metavar="DIR", help="The only folder that the page can read and write.")
+    ] = Path(),
+    port: Annotated[int, typer.Option(min=0, max=65535, help="By default, any that is free.")] = 0,
+    idle: Annotated[
+        float,
+        typer.Option(metavar="SECONDS", min=1, max=3600, help="An unattended live view ends after this."),
+    ] = 300,
+    no_browser: Annotated[bool, typer.Option("--no-browser", help="Only print the link.")] = False,
+    traffic: TrafficOption = None,
+) -> None:
+    """Serve a web page to see, centre, plan and run."""
+    from px3ctl.console import serve
+
+    config = px3ctl.load_instrument(instrument, calibration=calibration)
+    with common.traffic_log(traffic):
+        serve(config, experiment, data, port=port, idle_s=idle, open_browser=not no_browser)
 
 
 def _acquire(

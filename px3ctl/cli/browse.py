@@ -11,8 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import px3ctl
-from px3ctl.cli.common import JsonOption, app, show
-from px3ctl.cli.results import present
+from px3ctl.cli.common import JsonOption, app, present, show
 from px3ctl.errors import InputError, suggest
 
 if TYPE_CHECKING:

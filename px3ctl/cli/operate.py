@@ -1,10 +1,10 @@
-"""The operator's commands."""
+"""The operator's commands, for the source and for the detector's cooler and bias."""
 
 from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from px3ctl.acquisition.operate import Programme
     from px3ctl.config.instrument import InstrumentConfig
     from px3ctl.hal import Check, SourceStatus
+if TYPE_CHECKING:
+    from px3ctl.acquisition.operate import Direction
+    from px3ctl.monitor import Progress
 
 
 def show_outcome(
@@ -175,7 +178,7 @@ def beam_off(
 ) -> None:
     """Switch X-rays off, and confirm it."""
     from px3ctl.acquisition import operate
-    from px3ctl.config.source_only import load_source_only
+    from px3ctl.config.instrument import load_source_only
 
     config = load_source_only(instrument)
     with common.traffic_log(traffic):
@@ -203,12 +206,13 @@ def simulate(
     """
     from contextlib import suppress
 
+    import tomlkit
+
     from px3ctl.acquisition.operate import simulate as served
     from px3ctl.config.experiment import load_experiment
     from px3ctl.errors import Cancelled
     from px3ctl.hal import Context
     from px3ctl.signals import termination_raises
-    from px3ctl.storage.toml import to_toml
 
     context = Context(
         px3ctl.load_instrument(instrument),
@@ -218,9 +222,48 @@ def simulate(
     # A signal is the normal way to end this command.
     with suppress(KeyboardInterrupt, Cancelled), termination_raises(), served(context) as keys:
         print(
-            f"# Simulated devices, for as long as `px3ctl simulate` runs.\n{to_toml(keys)}",
+            f"# Simulated devices, for as long as `px3ctl simulate` runs.\n{tomlkit.dumps(keys)}",
             flush=True,
         )
         print("Serving on loopback. Ctrl-C stops it.", file=sys.stderr, flush=True)
         while True:
             time.sleep(1)
+
+
+@app.command("cool-detector")
+def cool_detector(
+    instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
+) -> None:
+    """Cool the detector's sensor, and set its bias."""
+    _change_temperature("cool", instrument, as_json, traffic)
+
+
+@app.command("warm-detector")
+def warm_detector(
+    instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
+) -> None:
+    """Warm the detector's sensor for power-off."""
+    _change_temperature("warm", instrument, as_json, traffic)
+
+
+def _change_temperature(direction: Direction, instrument: str, as_json: bool, traffic: Path | None) -> None:
+    from px3ctl.acquisition.operate import change_temperature
+    from px3ctl.monitor import Monitor
+
+    config = px3ctl.load_instrument(instrument)
+    with common.interruptible(), common.traffic_log(traffic), common.progress_bars() as bars:
+        sentences, readings = change_temperature(config, direction, Monitor(bars or _progress_lines()))
+    show_outcome(config, {"notes": sentences, "detector": readings}, sentences, as_json)
+
+
+def _progress_lines() -> Callable[[Progress], None]:
+    """For a log file: this takes minutes, so each further quarter gets a line."""
+    quarters: dict[str, int] = {}
+
+    def report(progress: Progress) -> None:
+        quarter = 4 * progress.done // progress.total
+        if quarter > quarters.get(progress.task, -1):
+            quarters[progress.task] = quarter
+            print(f"{progress.task}: {progress.done} %", file=sys.stderr, flush=True)
+
+    return report

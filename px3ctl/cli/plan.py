@@ -9,8 +9,16 @@ from typing import Annotated
 import typer
 
 import px3ctl
-from px3ctl.cli.common import ExperimentArgument, InstrumentOption, JsonOption, app, progress_bars
-from px3ctl.cli.results import CalibrationOption, ReportOption, present
+from px3ctl.cli.common import (
+    CalibrationOption,
+    ExperimentArgument,
+    InstrumentOption,
+    JsonOption,
+    ReportOption,
+    app,
+    present,
+    progress_bars,
+)
 from px3ctl.errors import InputError, suggest
 
 _MAX_STEPS = 1000

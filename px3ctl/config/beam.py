@@ -10,15 +10,16 @@ from px3ctl.config.tables import SpectrumTable
 from px3ctl.physics.attenuation import solid_absorbance
 from px3ctl.physics.grid import ENERGY_KEV, MAX_KEV, Floats, rebin
 from px3ctl.physics.response import Response
-from px3ctl.physics.spectrum import tube_spectrum
-from px3ctl.physics.unfold import unfold
+from px3ctl.physics.spectrum import tube_spectrum, unfold
 
 # Tables give a shape. They are scaled to the modelled flux above this energy, where air matters little.
 _MATCH_ABOVE_KEV = 15.0
 _LOWEST_DETECTED_KEV = 5.0  # below it a threshold scan counts electronic noise
 
 
-class OpenBeam:
+class IncidentBeam:
+    """The tube's spectrum at a pixel with no sample, behind the window, the air and the filters."""
+
     def __init__(self, config: InstrumentConfig, filters: tuple[Layer, ...] = ()) -> None:
         distance_mm = config.geometry.source_detector_mm
         fixed = (

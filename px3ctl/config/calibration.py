@@ -15,7 +15,7 @@ from px3ctl.config.settings import Focus, Settings
 from px3ctl.errors import InputError
 from px3ctl.inputs.text import read_text
 from px3ctl.physics.noise import CounterErrors, NoiseLaw
-from px3ctl.physics.sharing import CLOUD_RANGE_UM
+from px3ctl.physics.sensor import CLOUD_RANGE_UM
 from px3ctl.pixirad import CountMode
 
 FORMAT = "px3ctl-calibration"
@@ -57,7 +57,7 @@ class Estimate(Section):
     """One standard error; none where the parameter was not fitted and keeps its nominal value."""
 
 
-class Conditions(Section):
+class CalibratedRange(Section):
     """What the measurements covered."""
 
     voltage_kv: int
@@ -177,7 +177,7 @@ class Calibration(Section):
     created: str
     instrument: str
     simulated: bool
-    conditions: Conditions
+    conditions: CalibratedRange
     flux_scale: Estimate
     extra_aluminium_mm: Estimate
     threshold_offset_kev: Estimate

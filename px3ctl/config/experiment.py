@@ -1,33 +1,112 @@
-"""The experiment file: what to image."""
+"""The experiment file: what to image, and how to scan it."""
 
 from __future__ import annotations
 
 import re
+from itertools import pairwise
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
-from px3ctl.config.region import Region as Region
-from px3ctl.config.region import check_regions as check_regions
+from px3ctl.config.region import Region
 from px3ctl.config.sample import MATRIX, Sample
-from px3ctl.config.scan import MAX_FRAMES as MAX_FRAMES
-from px3ctl.config.scan import FrameCount, Scan, Series
-from px3ctl.config.schema import Count, Name, Positive, Section, Whole, as_list, validate
+from px3ctl.config.schema import Count, Name, Number, Positive, Section, Whole, as_list, one_of, validate
 from px3ctl.config.search import Kilovolts, Pinned, Search, Thresholds
 from px3ctl.errors import InputError
-from px3ctl.inputs.text import read_text
-from px3ctl.inputs.toml import parse_toml
+from px3ctl.inputs.text import parse_toml, read_text
+
+MAX_FRAMES = 100_000
+DEFAULT_PROJECTIONS = 360
+LONGEST_S = 1e7
+MAX_BINNING = 32
+
+FrameCount = Annotated[Count, Field(le=MAX_FRAMES)]
+FlatsAt = Literal["start", "end", "both"]
+Duration = Annotated[Positive, Field(le=LONGEST_S)]
 
 
-class Placement(Section):
+class Scan(Section):
+    projections: FrameCount | None = DEFAULT_PROJECTIONS
+    """None where a budget or a target is left to choose it."""
+    start_deg: Number = 0.0
+    range_deg: Number = 360.0
+    flats: Annotated[FlatsAt, one_of(FlatsAt)] = "both"
+    flats_every: Count | None = None
+    time_budget_s: Duration | None = None
+    """For one volume, with flats, readout, motion and threshold changes."""
+    target_sigma_mg_ml: Positive | None = None
+    binning: Annotated[Count, Field(le=MAX_BINNING)] = 1
+    """The pixels along the side of a voxel, for planning and reconstruction. Frames are stored whole."""
+    vertical_mm: Annotated[tuple[Number, ...], Field(max_length=100), BeforeValidator(as_list)] = ()
+    """The positions of the vertical motor, with a turn at each."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _leave_views_open(cls, data: Any) -> Any:
+        if not isinstance(data, dict) or data.get("projections") is not None:
+            return data
+        if data.get("time_budget_s") or data.get("target_sigma_mg_ml"):
+            return {**data, "projections": None}
+        return {key: value for key, value in data.items() if key != "projections"}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.time_budget_s and self.target_sigma_mg_ml:
+            raise ValueError("time_budget_s and target_sigma_mg_ml both set the time; keep one")
+        if any(lower >= upper for lower, upper in pairwise(self.vertical_mm)):
+            raise ValueError("vertical_mm: the positions must rise")
+        if self.is_timed and not self.range_deg:
+            raise ValueError("range_deg: a scan that is planned for a time must turn")
+        return self
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.time_budget_s or self.target_sigma_mg_ml)
+
+    @property
+    def heights(self) -> int:
+        return max(len(self.vertical_mm), 1)
+
+    @property
+    def angles_deg(self) -> list[float]:
+        """For the `projections` given, or else the default number."""
+        return self.angles_for(self.projections or DEFAULT_PROJECTIONS)
+
+    def angles_for(self, projections: int) -> list[float]:
+        return [self.start_deg + self.range_deg * step / projections for step in range(projections)]
+
+    def flat_series(self, projections: int) -> int:
+        """In one volume: at its ends, between its heights, and after every `flats_every` views."""
+        within_turn = (projections - 1) // self.flats_every if self.flats_every else 0
+        return (2 if self.flats == "both" else 1) + self.heights - 1 + self.heights * within_turn
+
+
+class Series(Section):
+    """Repeats a run's sample frames, or a whole scan."""
+
+    count: FrameCount = 1
+    interval_s: Duration | None = None
+    """From start to start. Without it, each follows the last at once."""
+    beam_off_between: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.count == 1 and (self.interval_s or self.beam_off_between):
+            raise ValueError("count: must be 2 or more for a series")
+        if self.beam_off_between and not self.interval_s:
+            raise ValueError("beam_off_between: needs interval_s")
+        return self
+
+
+class GeometryOptions(Section):
     source_object_mm: Positive | None = None
     """Where this sample stands, in place of the instrument's usual distance."""
 
 
-class Beam(Section):
+class BeamOptions(Section):
     filters: tuple[Layer, ...] = ()
 
 
@@ -64,7 +143,7 @@ class Experiment(Section):
     notes: Annotated[str, Field(max_length=20_000), AfterValidator(_plain_text)] = ""
     tags: Annotated[tuple[Name, ...], Field(max_length=100), BeforeValidator(as_list)] = ()
     sample: Sample
-    beam: Beam = Beam()
+    beam: BeamOptions = BeamOptions()
     search: Search = Search()
     settings: Pinned | None = None
     acquisition: Acquisition = Acquisition()
@@ -72,7 +151,7 @@ class Experiment(Section):
     scan: Scan = Scan()
     series: Series = Series()
     calibration: CalibrationOptions = CalibrationOptions()
-    geometry: Placement = Placement()
+    geometry: GeometryOptions = GeometryOptions()
     _origin: str = PrivateAttr(default="experiment")
 
     @model_validator(mode="before")
@@ -172,3 +251,31 @@ def load_experiment(source: ExperimentLike) -> Experiment:
         return checked_experiment(source, "experiment", Path())
     path = Path(source)
     return checked_experiment(parse_toml(read_text(path), path), str(path), path.parent)
+
+
+def elements_mg_ml(experiment: Experiment) -> dict[str, dict[str, float]]:
+    """By layer and then by symbol, from the heaviest element down."""
+    return {
+        name: {symbol: 1000 * density for symbol, density in layer.elements_g_cm3.items()}
+        for name, layer in _layers(experiment).items()
+    }
+
+
+def describe_elements(experiment: Experiment) -> list[str]:
+    """A line for each layer."""
+    lines = []
+    for name, elements in elements_mg_ml(experiment).items():
+        amounts = ", ".join(f"{symbol} {float(f'{amount:.3g}'):g}" for symbol, amount in elements.items())
+        lines.append(f"{name}: {amounts} mg/mL" if amounts else f"{name}: a tabulated curve")
+    return lines
+
+
+def _layers(experiment: Experiment) -> dict[str, Layer]:
+    sample = experiment.sample
+    others = {"container": sample.container} if sample.container else {}
+    others |= {f"filter {layer.label}": layer for layer in experiment.beam.filters}
+    others |= {f"filter {layer.label}": layer for layer in experiment.search.filter_choices}
+    renamed = {
+        f"{name} (around it)" if name in sample.layers else name: layer for name, layer in others.items()
+    }
+    return sample.layers | renamed

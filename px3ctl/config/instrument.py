@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -11,18 +12,17 @@ from pydantic import ConfigDict, Field, PrivateAttr, ValidationInfo, field_valid
 from px3ctl import pixirad
 from px3ctl.config.calibration import Calibration, load_calibration
 from px3ctl.config.layers import Layer
-from px3ctl.config.response_table import ResponseTable
 from px3ctl.config.schema import Count, Name, NonNegative, Positive, Section, Whole, resolve, validate
 from px3ctl.config.settings import FOCI, DetectorSettings, Focus, Settings, SourceSettings
-from px3ctl.config.tables import SpectrumTable
+from px3ctl.config.tables import ResponseTable, SpectrumTable
 from px3ctl.errors import InputError, LimitError, suggest
-from px3ctl.inputs.text import read_text
-from px3ctl.inputs.toml import parse_toml
+from px3ctl.inputs.text import parse_toml, read_text
 from px3ctl.physics.grid import MAX_KEV
 
 BUILT_IN = ("sim", "sim-wire", "sim-box")
 MAX_DETECTOR_PIXELS = 2**23
 """What a run can handle in 4 GB. A stored description may have more."""
+_HEADING = re.compile(r"\s*\[+\s*([A-Za-z_][\w-]*)")
 
 
 class Geometry(Section):
@@ -256,3 +256,40 @@ def load_instrument(
         )
     config._origin = origin
     return config
+
+
+def load_source_only(name: str) -> InstrumentConfig:
+    """The instrument with its source's driver and options, and defaults for all else."""
+    path = Path(name)
+    if name in BUILT_IN or not path.exists():
+        return load_instrument(name)
+    text = read_text(path)
+    try:
+        data = parse_toml(text, path)
+    except InputError:
+        data = parse_toml(_source_tables(text), path)
+    source = data.get("source")
+    if not isinstance(source, dict) or "driver" not in source:
+        return load_instrument(name)  # a simulator, or else the full check names the fault
+    keys: dict[str, Any] = {
+        "name": path.name,
+        "simulated": data.get("simulated") is True,
+        "source": {"driver": source["driver"], "options": source.get("options", {})},
+    }
+    given = data.get("name")
+    if isinstance(given, str) and given.isprintable() and 0 < len(given) <= 200:
+        keys["name"] = given
+    config = validate(InstrumentConfig, keys, str(path), path.parent)
+    config._origin = path
+    return config
+
+
+def _source_tables(text: str) -> str:
+    """The text with every line outside [source] and its subtables blanked, so that line numbers hold."""
+    lines = []
+    inside = False
+    for line in text.split("\n"):
+        if heading := _HEADING.match(line):
+            inside = heading[1] == "source"
+        lines.append(line if inside else "")
+    return "\n".join(lines)

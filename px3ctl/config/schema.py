@@ -7,6 +7,7 @@ import re
 import typing
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
@@ -20,9 +21,10 @@ from pydantic import (
     ValidationInfo,
 )
 
-from px3ctl.config.confinement import check_confined
 from px3ctl.errors import InputError, suggest
 from px3ctl.inputs.text import parse_number
+
+_root: ContextVar[Path | None] = ContextVar("root", default=None)
 
 
 class Section(BaseModel):
@@ -207,3 +209,20 @@ def _suggest_key(model: type[BaseModel], location: Location) -> str:
     known = [*table.model_fields, *getattr(table, "input_keys", ())]
     elsewhere = f"; it belongs under {' or '.join(homes)}" if homes else f"; known here: {', '.join(known)}"
     return suggest(key, known) or elsewhere
+
+
+@contextmanager
+def confined_to(root: Path) -> Iterator[None]:
+    token = _root.set(root.resolve())
+    try:
+        yield
+    finally:
+        _root.reset(token)
+
+
+def check_confined(path: Path) -> Path:
+    """The path, unless it leads out of the folder that this thread is confined to."""
+    root = _root.get()
+    if root is not None and not path.resolve().is_relative_to(root):
+        raise ValueError(f"{path.name}: lies outside the console's data folder")
+    return path

@@ -1,10 +1,15 @@
-"""Tabulated curves in experiment and instrument files: a layer's absorbance, and a tube's spectrum."""
+"""Tables that experiment and instrument files name: an absorbance, a spectrum or a detector response."""
 
 from __future__ import annotations
 
+import base64
+import io
 import logging
 import re
+import zipfile
+import zlib
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -14,7 +19,11 @@ from px3ctl.config.schema import Count, Section, one_of, resolve, validate_part
 from px3ctl.errors import InputError
 from px3ctl.inputs import quantities
 from px3ctl.inputs.quantities import AttenuationQuantity, SpectrumQuantity
-from px3ctl.inputs.table import Curve, read_table
+from px3ctl.inputs.table import TableColumn, read_table
+from px3ctl.inputs.text import read_bytes
+from px3ctl.physics.grid import Floats
+from px3ctl.physics.response import CountsTable, TabulatedResponse
+from px3ctl.pixirad import COUNT_MODES, DEFAULT_COUNT_MODE, CountMode
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +35,13 @@ _WARN_BEYOND_VOLTAGE = 0.015
 _MOST_BEYOND_VOLTAGE = 0.05
 _LEAST_NEAR_VOLTAGE = 2e-4
 _STATED_VOLTAGE = re.compile(r"(?i)(?:voltage\W{0,3}|kVp \[kV\].*\n)\s*(\d+(?:\.\d+)?)(?=\s*\[?kV|\s+\d)")
+ARRAYS = "incident_kev", "threshold_kev", "counts_above"
+
+_MAX_BYTES = 2**26
+_MAX_STEP_KEV = 2.0  # a coarser table cannot hold a peak
+_STARTS_BY_KEV = 10.0
+_MAX_COUNTS_PER_PHOTON = 10.0
+_MAX_RISE = 0.02  # counts per photon; room for the noise of a Monte Carlo
 
 
 def _column(value: Any) -> Any:
@@ -42,7 +58,7 @@ class _TableFile(Section):
     energy_is: BinPosition | None = None
     column: Annotated[int | str, BeforeValidator(_column)] | None = None
 
-    def read(self, info: ValidationInfo, is_wanted: Callable[[str], bool]) -> Curve:
+    def read(self, info: ValidationInfo, is_wanted: Callable[[str], bool]) -> TableColumn:
         try:
             return read_table(
                 resolve(self.file, info),
@@ -55,7 +71,7 @@ class _TableFile(Section):
             raise ValueError(str(error)) from None
 
 
-class Table(_TableFile):
+class EnergyTable(_TableFile):
     """A curve against energy. Its numbers are kept, so a run file does not depend on the table's file."""
 
     energy_kev: tuple[float, ...] = Field(min_length=2, repr=False)
@@ -75,7 +91,7 @@ class _AbsorbanceFile(_TableFile):
     """What the file holds. `values` are absorbance whatever it is."""
 
 
-class AbsorbanceTable(Table, _AbsorbanceFile):
+class AbsorbanceTable(EnergyTable, _AbsorbanceFile):
     """−ln(transmission) of one layer."""
 
 
@@ -100,7 +116,7 @@ class _SpectrumFile(_TableFile):
     """What the file holds. `values` are photons whatever it is."""
 
 
-class SpectrumTable(Table, _SpectrumFile):
+class SpectrumTable(EnergyTable, _SpectrumFile):
     """A measured spectrum per keV, which replaces SpekPy's shape at one voltage."""
 
     @model_validator(mode="wrap")
@@ -155,3 +171,141 @@ class SpectrumTable(Table, _SpectrumFile):
 
 def _names_a_file(data: Any) -> bool:
     return isinstance(data, dict) and "energy_kev" not in data and isinstance(data.get("file"), str)
+
+
+class ResponseTable(Section):
+    """An `.npz` file of counts above each threshold for one photon of each energy.
+
+    Its numbers are kept, so a run file does not depend on the table's file.
+    """
+
+    file: str = ""
+    count_mode: Annotated[CountMode, one_of(CountMode)] = DEFAULT_COUNT_MODE
+    """The mode that the table describes, unless the file says so itself."""
+    content: str = Field(repr=False)
+    """The arrays as an `.npz` file, in Base64."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read(cls, data: Any, info: ValidationInfo) -> Any:
+        data = {"file": data} if isinstance(data, str) else data
+        if not isinstance(data, dict) or "content" in data:
+            return data
+        if not isinstance(data.get("file"), str):
+            raise ValueError("needs the name of a file")
+        path = resolve(data["file"], info)
+        try:
+            table, mode = _unpack(read_bytes(path, _MAX_BYTES))
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+        if mode and str(data.get("count_mode", mode)).casefold() != mode.casefold():
+            raise ValueError(f"{path}: is for {mode} mode, not {data['count_mode']}")
+        content = base64.b64encode(pack(table)).decode()
+        return {"count_mode": mode or DEFAULT_COUNT_MODE, **data, "content": content}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _decode(self.content)
+        return self
+
+    @property
+    def table(self) -> CountsTable:
+        return _decode(self.content)
+
+    @property
+    def fingerprint(self) -> str:
+        """Tells one table's numbers from another's."""
+        return f"{zlib.crc32(self.table.counts_above.tobytes()):08x}"
+
+    def response(self, mode: CountMode, offset_kev: float = 0.0) -> TabulatedResponse:
+        """Raises InputError if the table is for another count mode."""
+        if mode != self.count_mode:
+            raise InputError(f"{self.file}: the response table is for {self.count_mode} mode, not {mode}")
+        return TabulatedResponse(self.table, offset_kev=offset_kev)
+
+    def check_covers(self, voltage_kv: int) -> None:
+        """Raises InputError if the tube makes photons, at this voltage, that the table does not describe."""
+        for name in ARRAYS[:2]:
+            last_kev = getattr(self.table, name)[-1]
+            if last_kev + _MAX_STEP_KEV < voltage_kv:
+                raise InputError(f"{self.file}: {name} ends at {last_kev:g} keV, too low for {voltage_kv} kV")
+
+
+def pack(table: CountsTable, mode: CountMode | None = None) -> bytes:
+    """The table as an `.npz` file. The same table always gives the same bytes."""
+    arrays: dict[str, Any] = {name: getattr(table, name) for name in ARRAYS}
+    arrays["counts_above"] = table.counts_above.astype(np.float32)
+    if mode:
+        arrays["count_mode"] = np.array(mode)
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for name, array in arrays.items():
+            member = io.BytesIO()
+            np.save(member, array)
+            archive.writestr(zipfile.ZipInfo(f"{name}.npy"), member.getvalue(), zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+@lru_cache(maxsize=8)
+def _decode(content: str) -> CountsTable:
+    return _unpack(base64.b64decode(content))[0]
+
+
+def _unpack(data: bytes) -> tuple[CountsTable, str | None]:
+    """The checked table, and the count mode if the file names one. Raises ValueError."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            too_large = sum(member.file_size for member in archive.infolist()) > _MAX_BYTES
+        with np.load(io.BytesIO(data)) as file:
+            names = list(file)
+            arrays = {name: file[name] for name in (*ARRAYS, "count_mode") if name in names and not too_large}
+    except (ValueError, OSError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        raise ValueError("not an .npz file of numbers, or a damaged one") from None
+    if too_large:
+        raise ValueError(f"holds more than the limit of {_MAX_BYTES >> 20} MB")
+    for name in ARRAYS:
+        if name not in arrays:
+            raise ValueError(f"has no array {name}; it has {', '.join(names) or 'none'}")
+        if np.asarray(arrays[name]).dtype.kind not in "iuf" or not np.isfinite(arrays[name]).all():
+            raise ValueError(f"{name} must hold finite numbers")
+    mode = str(arrays["count_mode"]) if "count_mode" in arrays else None
+    if mode not in (None, *COUNT_MODES):
+        raise ValueError(f"count_mode {mode!r:.40} is not one of {', '.join(COUNT_MODES)}")
+    table = CountsTable(*(arrays[name].astype(float) for name in ARRAYS))
+    _check_axis("incident_kev", table.incident_kev)
+    _check_axis("threshold_kev", table.threshold_kev)
+    _check_counts(table)
+    return table, mode
+
+
+def _check_axis(name: str, kev: Floats) -> None:
+    if kev.ndim != 1 or kev.size < 2 or (np.diff(kev) <= 0).any() or kev[0] < 0:
+        raise ValueError(f"{name} must be a list of ascending energies")
+    if not _STARTS_BY_KEV < kev[-1] < 1000:
+        raise ValueError(f"{name} ends at {kev[-1]:g}; the unit must be keV")
+    if kev[0] > _STARTS_BY_KEV:
+        raise ValueError(
+            f"{name} must start at {_STARTS_BY_KEV:g} keV or below, since soft pulses pile up too"
+        )
+    if np.diff(kev).max() > _MAX_STEP_KEV + 1e-6:
+        raise ValueError(f"{name} has a step of {np.diff(kev).max():g} keV; the most is {_MAX_STEP_KEV:g}")
+
+
+def _check_counts(table: CountsTable) -> None:
+    counts = table.counts_above
+    shape = table.incident_kev.size, table.threshold_kev.size
+    if counts.shape != shape:
+        raise ValueError(
+            f"counts_above has the shape {counts.shape}, but needs (incident, threshold) = {shape}"
+        )
+    if counts.min() < 0 or not 0.05 < counts.max() <= _MAX_COUNTS_PER_PHOTON:
+        raise ValueError(
+            f"counts_above runs from {counts.min():g} to {counts.max():g}; it must be counts per photon"
+        )
+    if (counts - np.minimum.accumulate(counts, axis=1)).max() > _MAX_RISE:
+        raise ValueError(
+            "counts_above rises with the threshold; it must hold all counts above each threshold, "
+            "with one row for each incident energy"
+        )

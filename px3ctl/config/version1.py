@@ -8,8 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from px3ctl.physics.atoms import is_formula, with_counts
-from px3ctl.physics.formula import normalised, reads_as_formula
+from px3ctl.physics.formula import is_formula, normalised, reads_as_formula, with_counts
 
 _NAMES = frozenset({
     "air", "amber", "bismuth", "bone", "butane", "copper", "fat", "iron", "propane", "ptfe", "pvc", "silica",

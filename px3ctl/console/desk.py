@@ -16,9 +16,9 @@ from px3ctl.acquisition.operate import Move
 from px3ctl.acquisition.session import Session
 from px3ctl.api import acquire
 from px3ctl.api.runs import Run
-from px3ctl.config.confinement import confined_to
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.schema import confined_to
 from px3ctl.config.settings import Settings
 from px3ctl.console.activity import Activity
 from px3ctl.console.editor import Editor

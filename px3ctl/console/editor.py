@@ -11,13 +11,12 @@ from typing import Any
 
 import tomlkit
 
-from px3ctl.config.confinement import confined_to
 from px3ctl.config.experiment import Experiment, checked_experiment
+from px3ctl.config.schema import confined_to
 from px3ctl.console import form
 from px3ctl.console.folder import DataFolder
 from px3ctl.errors import InputError
-from px3ctl.inputs.text import read_text
-from px3ctl.inputs.toml import parse_toml
+from px3ctl.inputs.text import parse_toml, read_text
 from px3ctl.storage.output import write_text
 
 _NEW_FILE = "experiment.toml"

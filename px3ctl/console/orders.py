@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from px3ctl.acquisition.operate import Move
-from px3ctl.api.finish import finish
+from px3ctl.api.acquire import finish
 from px3ctl.config.experiment import Acquisition
 from px3ctl.config.schema import Name, Number, Section, Whole
 from px3ctl.config.settings import Focus, Settings

@@ -13,9 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from starlette.datastructures import QueryParams
 
-from px3ctl.config.confinement import confined_to
-from px3ctl.config.experiment import Region, check_regions
-from px3ctl.config.schema import validate
+from px3ctl.config.region import Region, check_regions
+from px3ctl.config.schema import confined_to, validate
 from px3ctl.console.desk import Desk
 from px3ctl.console.feed import Snapshot
 from px3ctl.errors import InputError

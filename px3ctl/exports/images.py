@@ -18,11 +18,10 @@ from px3ctl.processing.outliers import Image
 from px3ctl.radiography.analysis import Pictures
 from px3ctl.radiography.run_analysis import first_radiograph
 from px3ctl.reconstruction.projections import series_images, times_s
-from px3ctl.storage.exporters import DIMENSIONLESS, TiffStack, tiff_stack, write_tiff
-from px3ctl.storage.facts import export_facts
 from px3ctl.storage.output import check_output, write_csv
-from px3ctl.storage.runfile import RunFile
+from px3ctl.storage.runfile import RunFile, export_facts
 from px3ctl.storage.scan_index import ScanIndex
+from px3ctl.storage.tiff import DIMENSIONLESS, TiffStack, tiff_stack, write_tiff
 
 FORMATS = ("tiff", "nxtomo")
 

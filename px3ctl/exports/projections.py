@@ -16,11 +16,11 @@ from px3ctl.processing.outliers import Image
 from px3ctl.reconstruction.basis_materials import Decomposition
 from px3ctl.reconstruction.flats import Flats
 from px3ctl.reconstruction.projections import Projector, map_kinds
-from px3ctl.storage.exporters import tiff_stack
-from px3ctl.storage.facts import export_facts
 from px3ctl.storage.nxtomo import TomoEntry, TomoFile, nxtomo_file
 from px3ctl.storage.output import check_output, to_json, write_csv, write_text
+from px3ctl.storage.runfile import export_facts
 from px3ctl.storage.scan_index import ScanIndex, Take, Turn
+from px3ctl.storage.tiff import tiff_stack
 
 log = logging.getLogger(__name__)
 

@@ -1,10 +1,11 @@
-"""Finding the columns of numbers in a text file, and their headings."""
+"""Finding the columns of numbers in a text file or an Amptek spectrum, and their headings."""
 
 from __future__ import annotations
 
 import csv
 import math
 import re
+import statistics
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -28,6 +29,9 @@ _BRACKETED_WORDS = re.compile(r"(?:[^\s(\[]+|[(\[][^)\]]*[)\]])(?:\s*[(\[][^)\]]
 
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
+AMPTEK_MARK = "<<PMCA SPECTRUM>>"
+
+Lines = list[tuple[int, str]]
 
 
 @dataclass(frozen=True)
@@ -220,3 +224,50 @@ def _heading_cells(line: str, delimiter: str, width: int) -> list[str] | None:
         if len(cells) == width:
             return cells
     return None
+
+
+def parse_amptek(text: str, path: Path) -> Sheet:
+    """Energy and counts of an `.mca` file, by a line through its calibration points. Raises InputError."""
+    sections = _amptek_sections(text)
+    if "END" not in sections or not 2 <= len(sections.get("DATA", [])) <= MAX_ROWS:
+        raise InputError(f"{path}: has no counts between <<DATA>> and <<END>>; it may be cut short")
+    counts = [_amptek_numbers(line, 1, path)[0] for line in sections["DATA"]]
+    calibration = sections.get("CALIBRATION", [])
+    labels = [line for _, line in calibration if line.startswith("LABEL")]
+    points = [_amptek_numbers(line, 2, path) for line in calibration if not line[1].startswith("LABEL")]
+    if len({channel for channel, _ in points}) < 2:
+        raise InputError(
+            f"{path}: has channels but no energies; calibrate it with two peaks in Amptek's program"
+        )
+    slope, offset = statistics.linear_regression(*zip(*points, strict=True))
+    energies = [offset + slope * channel for channel in range(len(counts))]
+    if not slope > 0 or not 0 < energies[-2] < 1e9:
+        raise InputError(f"{path}: its calibration does not give rising, positive energies")
+    first = next(channel for channel, energy in enumerate(energies) if energy >= 0)
+    # The label is free text, and often left at "Channel".
+    unit = re.search(r"\b[kM]?eV\b", " ".join(labels), re.IGNORECASE)
+    return Sheet([], [f"energy {unit[0] if unit else ''}", "counts"], [energies[first:], counts[first:]])
+
+
+def _amptek_sections(text: str) -> dict[str, Lines]:
+    sections: dict[str, Lines] = {}
+    current: Lines = []
+    for number, line in enumerate(text.split("\n"), 1):
+        line = line.strip()
+        if line.startswith("<<") and line.endswith(">>"):
+            current = sections.setdefault(line[2:-2], [])
+        elif line:
+            current.append((number, line))
+    return sections
+
+
+def _amptek_numbers(line: tuple[int, str], count: int, path: Path) -> list[float]:
+    number, text = line
+    try:
+        values = [parse_number(cell, comma_is_decimal=True) for cell in text.split()]
+    except ValueError:
+        values = []
+    if len(values) != count or not all(abs(value) < 1e15 for value in values):
+        expected = "a count" if count == 1 else "a channel and its energy"
+        raise InputError(f"{path}: line {number}: expected {expected}, found {text[:60]!r}")
+    return values

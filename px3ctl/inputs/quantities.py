@@ -8,7 +8,7 @@ from typing import Literal
 
 import numpy as np
 
-from px3ctl.inputs.table import Curve
+from px3ctl.inputs.table import TableColumn
 
 AttenuationQuantity = Literal[
     "absorbance", "transmission", "transmission_percent", "mu_cm2_g", "mu_per_cm", "mu_per_mm"
@@ -60,7 +60,7 @@ def names_photons(heading: str) -> bool:
     return bool(_PHOTONS.search(heading)) and not any(pattern.search(heading) for pattern in others)
 
 
-def as_photons(curve: Curve, quantity: str | None) -> tuple[list[float], list[float]]:
+def as_photons(curve: TableColumn, quantity: str | None) -> tuple[list[float], list[float]]:
     """Energies and photons per keV. Raises ValueError if the table holds something else."""
     for first, second in pairwise(curve.energy_kev):
         if first == second:
@@ -77,7 +77,7 @@ def as_photons(curve: Curve, quantity: str | None) -> tuple[list[float], list[fl
 
 
 def as_absorbance(
-    curve: Curve, quantity: str | None, thickness_mm: float, density_g_cm3: float | None
+    curve: TableColumn, quantity: str | None, thickness_mm: float, density_g_cm3: float | None
 ) -> tuple[list[float], list[float]]:
     """Energies and −ln(transmission), close enough together to be joined by straight lines.
 
@@ -109,7 +109,7 @@ def as_absorbance(
     return [energy for energy, _ in points], [value for _, value in points]
 
 
-def _stated_quantity(curve: Curve) -> tuple[str, np.ndarray]:
+def _stated_quantity(curve: TableColumn) -> tuple[str, np.ndarray]:
     """The quantity that the heading names, and the values in that quantity's unit."""
     heading = curve.heading
     values = np.array(curve.values)
@@ -137,7 +137,7 @@ def _stated_quantity(curve: Curve) -> tuple[str, np.ndarray]:
     return "absorbance", values
 
 
-def _check_unnamed(curve: Curve, choices: str) -> None:
+def _check_unnamed(curve: TableColumn, choices: str) -> None:
     """A column that names no quantity is absorbance, unless the title or its course says otherwise."""
     title = " ".join(curve.header)
     if not _ABSORBANCE.search(title) and (

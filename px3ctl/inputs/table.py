@@ -14,8 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from px3ctl.errors import InputError, suggest
-from px3ctl.inputs import amptek
-from px3ctl.inputs.columns import Sheet, parse_sheet
+from px3ctl.inputs.columns import AMPTEK_MARK, Sheet, parse_amptek, parse_sheet
 from px3ctl.inputs.text import read_text
 
 log = logging.getLogger(__name__)
@@ -33,7 +32,9 @@ Points = list[tuple[float, float]]
 
 
 @dataclass(frozen=True)
-class Curve:
+class TableColumn:
+    """One column of a file's table, against energy."""
+
     energy_kev: list[float]
     """Ascending. The energy of an absorption edge may be there twice."""
     values: list[float]
@@ -50,7 +51,7 @@ def read_table(
     energy_is: str | None = None,
     column: int | str | None = None,
     is_wanted: Callable[[str], bool] = lambda heading: False,
-) -> Curve:
+) -> TableColumn:
     """One column of a text file, against the energies at the centres of its bins.
 
     Args:
@@ -64,8 +65,8 @@ def read_table(
         InputError: The file is no such table, or can be read in more than one way.
     """
     text = unicodedata.normalize("NFKC", read_text(path))
-    is_amptek = amptek.MARK in text[:1000]
-    sheet = amptek.parse_amptek(text, path) if is_amptek else parse_sheet(text, path)
+    is_amptek = AMPTEK_MARK in text[:1000]
+    sheet = parse_amptek(text, path) if is_amptek else parse_sheet(text, path)
     energy_index = _energy_column(sheet, energy_unit, path)
     value_index = _value_column(sheet, energy_index, column, is_wanted, path)
     energies = sheet.columns[energy_index]
@@ -80,7 +81,7 @@ def read_table(
         points = _centred(*bins, path)
     else:
         points = _at_centres(_ascending(points, path), energy_is or _stated_position(sheet), path)
-    return Curve(
+    return TableColumn(
         energy_kev=[energy for energy, _ in points],
         values=[value for _, value in points],
         heading=sheet.headings[value_index],

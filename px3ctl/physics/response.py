@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from px3ctl.physics.grid import ENERGY_KEV, Floats
-from px3ctl.physics.sharing import HEIGHT_KEV, HEIGHT_STEP_KEV, Sensor, pulse_heights
+from px3ctl.physics.sensor import HEIGHT_KEV, HEIGHT_STEP_KEV, SensorModel, pulse_heights
 from px3ctl.pixirad import DEFAULT_COUNT_MODE, PIXEL_UM, SENSOR_UM, CountMode
 
 FWHM_PER_SIGMA = 2.3548
@@ -89,12 +89,12 @@ class SensorResponse(Response):
         # Sharing a pulse between two heights of the grid has blurred it a little already.
         sigma = np.sqrt(variance - HEIGHT_STEP_KEV**2 / 6)
         counted = ndtr((HEIGHT_KEV[:, None] - height_kev) / sigma[:, None])
-        sensor = Sensor(self.mode, self.thickness_um, self.pixel_um)
+        sensor = SensorModel(self.mode, self.thickness_um, self.pixel_um)
         return np.asarray(_heights(sensor, self.cloud_um, self.fullest_pixel_share) @ counted)
 
 
 @lru_cache(maxsize=3)
-def _heights(sensor: Sensor, cloud_um: float, fullest_pixel_share: float) -> Floats:
+def _heights(sensor: SensorModel, cloud_um: float, fullest_pixel_share: float) -> Floats:
     heights = pulse_heights(sensor, cloud_um)
     if sensor.mode != "NPISUM" or not fullest_pixel_share:
         return heights

@@ -12,8 +12,8 @@ from px3ctl.config.calibration import Basis, Calibration, ThresholdScan
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import DetectorSpec, InstrumentConfig
 from px3ctl.physics.attenuation import solid_absorbance
+from px3ctl.physics.counter import NOMINAL_OVERLAP_SHARE, PileUp, nominal_dead_time_s
 from px3ctl.physics.grid import Floats
-from px3ctl.physics.pileup import NOMINAL_OVERLAP_SHARE, PileUp, nominal_dead_time_s
 from px3ctl.physics.response import NOMINAL_CLOUD_UM, NOMINAL_SIGMA_KEV, Response, SensorResponse
 from px3ctl.physics.response_v1 import Version1Response
 from px3ctl.pixirad import CountMode

@@ -11,17 +11,16 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.config.beam import OpenBeam
+from px3ctl.config.beam import IncidentBeam
 from px3ctl.config.calibration import ROUGH_FIT, Basis, Calibration
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
 from px3ctl.config.settings import Settings
-from px3ctl.physics.counter import Counter, Series
+from px3ctl.physics.counter import Counter, PileUp, RateSeries, nominal_dead_time_s
 from px3ctl.physics.forward_model import Forward
 from px3ctl.physics.grid import ENERGY_KEV, STEP_KEV, Floats, smooth, sum_above
 from px3ctl.physics.noise import NoiseLaw
-from px3ctl.physics.pileup import PileUp, nominal_dead_time_s
 from px3ctl.physics.response import NOMINAL_SIGMA_KEV, Response, ReweightedResponse
 from px3ctl.physics.response_v1 import Version1Response
 from px3ctl.pixirad import PIXEL_UM, SENSOR_UM, CountMode
@@ -40,7 +39,7 @@ class Model(ABC):
     def __init__(self, experiment: Experiment, config: InstrumentConfig, mode: CountMode) -> None:
         self.config, self.mode = config, mode
         self.interpolate = False
-        self._beam = OpenBeam(config, experiment.beam.filters)
+        self._beam = IncidentBeam(config, experiment.beam.filters)
 
     @abstractmethod
     def transmissions(self, layers: list[Layer]) -> Floats:
@@ -85,7 +84,7 @@ class PaperModel(Model):
         if spectrum is None:
             spectrum = self._beam.photons(voltage_kv, interpolate=self.interpolate)
         above = sum_above(transmissions * spectrum, pairs.threshold_kev)
-        return Rates(Series(above[None], np.zeros(len(above)), PileUp()), pairs, busy=0.0)
+        return Rates(RateSeries(above[None], np.zeros(len(above)), PileUp()), pairs, busy=0.0)
 
     def predict(
         self,
@@ -183,7 +182,7 @@ class PhysicalModel(Model):
         if self._scanned and self._scanned.conditions.voltage_kv == voltage_kv:
             gain = self._scan_gain(self._scanned, pairs.threshold_kev, transmissions)
 
-        def series(shift_kev: float) -> Series:
+        def series(shift_kev: float) -> RateSeries:
             moved = tuple(kev + shift_kev for kev in pairs.threshold_kev)
             modelled = self._series(voltage_kv, moved, transmissions)
             return modelled if gain is None else replace(modelled, terms=modelled.terms * gain)
@@ -229,7 +228,7 @@ class PhysicalModel(Model):
             for index, sample in enumerate(samples)
         ]
 
-    def _series(self, voltage_kv: int, threshold_kev: tuple[float, ...], transmissions: Floats) -> Series:
+    def _series(self, voltage_kv: int, threshold_kev: tuple[float, ...], transmissions: Floats) -> RateSeries:
         lit = slice(round(voltage_kv / STEP_KEV) + 1)
         counter = Counter(self._response_at(voltage_kv), self.pile_up, threshold_kev, lit)
         return counter.series(transmissions[:, lit] * self.photons(voltage_kv)[lit])

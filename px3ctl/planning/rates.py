@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.physics.counter import Series
+from px3ctl.physics.counter import RateSeries
 from px3ctl.physics.grid import Floats
 
 
@@ -50,8 +50,8 @@ class Dispersion:
 
     sigma_kev: float
     step_kev: float
-    below: Series
-    beyond: Series
+    below: RateSeries
+    beyond: RateSeries
     """The rates with all thresholds moved down and up by the step."""
 
 
@@ -59,7 +59,7 @@ class Dispersion:
 class Rates:
     """Per pixel, µA and second. Path 0 is the open beam; the materials follow."""
 
-    series: Series
+    series: RateSeries
     pairs: Pairs
     busy: float
     """The open beam's event rate × the dead time that the count-rate limit assumes."""
@@ -108,7 +108,7 @@ class Rates:
         return np.asarray(np.maximum(np.maximum(low, high), 1e-300))
 
     def _per_second(self, current_ua: Floats | float, paths: slice) -> Floats:
-        series = Series(self.series.terms[:, paths], self.series.events[paths], self.series.pile_up)
+        series = RateSeries(self.series.terms[:, paths], self.series.events[paths], self.series.pile_up)
         if np.ndim(current_ua) == 0:
             return np.asarray(np.maximum(self.pairs.bins(series.above(float(current_ua))), 0))
         # Currents repeat, so the rates are worked out once for each, and then looked up.

@@ -11,8 +11,8 @@ from dataclasses import asdict, replace
 
 from px3ctl.acquisition.executor import Overflow
 from px3ctl.acquisition.session import Session
-from px3ctl.config.contents import describe_elements
-from px3ctl.config.experiment import check_regions
+from px3ctl.config.experiment import describe_elements
+from px3ctl.config.region import check_regions
 from px3ctl.config.settings import Settings
 from px3ctl.errors import Cancelled, DeviceError, InputError, LimitError, Px3Error, StorageError
 from px3ctl.hal import Context, build_instrument
@@ -20,9 +20,8 @@ from px3ctl.planning.warnings import view_warnings
 from px3ctl.procedures.procedure import Job, Procedure, open_stored, resumption
 from px3ctl.signals import refuse_if_terminated
 from px3ctl.storage import layout
-from px3ctl.storage.creation import create, recreate, sole_writer
 from px3ctl.storage.output import check_output, describe_size, describe_time
-from px3ctl.storage.recorder import Recorder, describe_error
+from px3ctl.storage.recorder import Recorder, create, describe_error, recreate, sole_writer
 from px3ctl.storage.runfile import RunFile
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import brentq
 
-from px3ctl.config.experiment import Experiment, Region
+from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.region import Region
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.physics.modalities import MODALITIES

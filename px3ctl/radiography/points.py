@@ -26,8 +26,8 @@ from px3ctl.radiography.expectation import scope_of
 from px3ctl.radiography.locate import locate
 from px3ctl.radiography.open_beam import DRIFT_WARNING
 from px3ctl.radiography.scope import Depth
+from px3ctl.storage.crash_safe import Slots
 from px3ctl.storage.layout import POINT_SETTINGS, POSITIONS
-from px3ctl.storage.slots import Slots
 
 
 @dataclass(frozen=True)

@@ -25,9 +25,9 @@ from px3ctl.reconstruction.regions import Overview, Zone, fullest_slice, given_z
 from px3ctl.reconstruction.request import Grid, Piece, Request
 from px3ctl.reconstruction.sinograms import Sinograms
 from px3ctl.storage import volume
-from px3ctl.storage.exporters import TiffStack, tiff_stack
-from px3ctl.storage.facts import export_facts
+from px3ctl.storage.runfile import export_facts
 from px3ctl.storage.scan_index import ScanIndex
+from px3ctl.storage.tiff import TiffStack, tiff_stack
 from px3ctl.storage.volume import ATTENUATION, MapKind
 
 VOLUME_FILE = "volume.h5"

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from px3ctl.config.scan import MAX_BINNING
+from px3ctl.config.experiment import MAX_BINNING
 from px3ctl.errors import InputError, suggest
 from px3ctl.physics.grid import Floats
 from px3ctl.processing.geometry import Cone

@@ -18,7 +18,7 @@ _SHOWN_ALREADY = ("experiment.sample.name", "experiment.operator", "experiment.n
 
 
 @dataclass(frozen=True)
-class Comparison:
+class RunComparison:
     files: list[str]
     results: dict[str, list[str]]
     """By row, one text for each run."""
@@ -33,7 +33,7 @@ class Comparison:
         return [*tables, Table(["What differs", *self.files], rows)] if rows else tables
 
 
-def compare(runs: Sequence[RunFile], labels: Sequence[str]) -> Comparison:
+def compare(runs: Sequence[RunFile], labels: Sequence[str]) -> RunComparison:
     columns = [_results(run) for run in runs]
     names = dict.fromkeys(name for column in columns for name, cell in column.items() if cell)
     described = [dict(_flattened(_description(run))) for run in runs]
@@ -46,7 +46,7 @@ def compare(runs: Sequence[RunFile], labels: Sequence[str]) -> Comparison:
         known = [value for value, has in zip(values[key], tables, strict=True) if key.split(".")[0] in has]
         return any(value != known[0] for value in known)
 
-    return Comparison(
+    return RunComparison(
         files=list(labels),
         results={name: [column.get(name) or "–" for column in columns] for name in names},
         differences={key: row for key, row in values.items() if differs(key)},

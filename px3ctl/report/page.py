@@ -7,19 +7,22 @@ import io
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from importlib.resources import files
 
 import jinja2
 import matplotlib as mpl
+from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
-from px3ctl.report.fonts import add_fallback_fonts
 from px3ctl.report.table import Table
 from px3ctl.report.text import Facts
 
 _RIGHT_TO_LEFT = re.compile(r"[\u0590-\u08ff]+(?: [\u0590-\u08ff]+)*")
+_DEFAULT = "DejaVu Sans"
 
 
 @dataclass(frozen=True)
@@ -81,3 +84,29 @@ def render(
     return template.render(
         title=title, sections=sections, cautions=cautions, simulated=simulated, page=page, png=_png
     )
+
+
+def add_fallback_fonts(figure: Figure) -> None:
+    for text in figure.findobj(Text):
+        if not text.get_text().isascii():
+            text.set_fontfamily(list(families_for(text.get_text())))
+
+
+def families_for(text: str) -> tuple[str, ...]:
+    """The default font, and then installed ones that have the characters it lacks."""
+    families = (_family_with(character) for character in text)
+    return tuple(dict.fromkeys([_DEFAULT, *filter(None, families)]))
+
+
+@lru_cache(maxsize=4096)
+def _family_with(character: str) -> str | None:
+    fonts = [
+        font
+        for font in font_manager.fontManager.ttflist
+        if font.style == "normal" and font.weight in (400, "normal") and "Last Resort" not in font.name
+    ]
+    for font in sorted(fonts, key=lambda font: (font.name != _DEFAULT, "Sans" not in font.name, font.name)):
+        with suppress(OSError, RuntimeError):  # removed since it was listed, or a bitmap font
+            if font_manager.get_font(font.fname).get_char_index(ord(character)):
+                return font.name
+    return None

@@ -12,11 +12,12 @@ from matplotlib.figure import Figure
 
 from px3ctl.config.experiment import Experiment
 from px3ctl.physics.grid import MAX_KEV
+from px3ctl.planning.plan import plan_from_dict
 from px3ctl.report import text
 from px3ctl.report.page import Chapter
 from px3ctl.report.plots import MapPanel, image_figure, map_figure
 from px3ctl.storage.output import write_csv
-from px3ctl.storage.runfile import RunFile, plan_from_dict
+from px3ctl.storage.runfile import RunFile
 
 _MAX_PAIRS, _MAX_VOLTAGES = 6, 3
 

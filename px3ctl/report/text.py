@@ -6,16 +6,15 @@ import math
 from typing import Any
 
 from px3ctl.config.calibration import SHARES, Calibration, Estimate
-from px3ctl.config.contents import describe_elements
-from px3ctl.config.experiment import Experiment
+from px3ctl.config.experiment import Experiment, describe_elements
 from px3ctl.config.region import Region
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.cnr.sweep import SweptPlans
-from px3ctl.planning.plan import CLEARLY_BETTER, FilterTrial, Plan, Plans, scan_of
+from px3ctl.planning.plan import CLEARLY_BETTER, FilterTrial, Plan, Plans, plan_from_dict, scan_of
 from px3ctl.report import scan_text
 from px3ctl.report.table import Table
 from px3ctl.storage.output import describe_time
-from px3ctl.storage.runfile import RunFile, plan_from_dict
+from px3ctl.storage.runfile import RunFile
 
 Facts = list[tuple[str, str]]
 

@@ -1,11 +1,14 @@
-"""Frames of two bins from other programs' image files."""
+"""Frames of two bins from other programs' image files, which are named by patterns."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import glob
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
+from pathlib import Path
 from typing import Literal
 
 import h5py
@@ -14,11 +17,8 @@ from numpy.typing import NDArray
 
 from px3ctl import pixirad
 from px3ctl.errors import InputError
-from px3ctl.storage.images import series
-from px3ctl.storage.images.hdf5 import open_images
-from px3ctl.storage.images.raw import RawFormat, raw_stack
-from px3ctl.storage.images.series import Source
-from px3ctl.storage.images.stack import MAX_IMAGES, Stack, StoredImage, describe_shape
+from px3ctl.storage.hdf5_images import open_images
+from px3ctl.storage.image_stack import MAX_IMAGES, RawFormat, Stack, StoredImage, describe_shape, raw_stack
 
 BinOrder = Literal["low-first", "high-first"]
 
@@ -32,16 +32,85 @@ Named = tuple[str, StoredImage]
 
 
 @dataclass(frozen=True)
+class ImageFile:
+    path: Path
+    dataset: str = ""
+    """What follows `::` in its name."""
+
+
+@dataclass(frozen=True)
+class Gap:
+    place: int
+    """Of the file that follows it."""
+    missing: range
+
+
+def expand(patterns: Iterable[str | Path]) -> list[ImageFile]:
+    """Names and patterns as files. The matches of a pattern go in numerical order, so that 10 follows 9."""
+    sources = []
+    for given in map(str, patterns):
+        pattern, _, dataset = (given, "", "") if _exists(given) else given.partition("::")
+        names = sorted(_matches(pattern), key=_numerical) or [pattern]
+        sources += [ImageFile(Path(name), dataset) for name in names]
+    return sources
+
+
+def _exists(name: str) -> bool:
+    return bool(glob.glob(glob.escape(name)))  # noqa: PTH207  (Path.exists raises at a name too long)
+
+
+def _matches(pattern: str) -> list[str]:
+    """Brackets stand for themselves where a name has them, and otherwise for a choice of characters."""
+    if _exists(pattern):
+        return [pattern]
+    folder = next((parent for parent in Path(pattern).parents if _exists(str(parent))), Path())
+    in_folder = Path(glob.escape(str(folder))) / Path(pattern).relative_to(folder)
+    return glob.glob(pattern.replace("[", "[[]")) or glob.glob(str(in_folder))  # noqa: PTH207
+
+
+def _numerical(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+
+def find_gaps(sources: Sequence[ImageFile]) -> list[Gap]:
+    """Of files that differ in one number alone, which mostly rises in equal steps."""
+    pieces = [re.split(r"([0-9]{1,18})", str(source.path)) for source in sources]
+    if len(pieces) < 3 or len({len(parts) for parts in pieces}) > 1:
+        return []
+    varying = [column for column in zip(*pieces, strict=True) if len(set(column)) > 1]
+    if len(varying) != 1 or not all(part.isascii() and part.isdigit() for part in varying[0]):
+        return []
+    numbers = [int(part) for part in varying[0]]
+    steps = [later - earlier for earlier, later in pairwise(numbers)]
+    step = min(steps)
+    if step <= 0 or 2 * steps.count(step) < len(steps) or any(other % step for other in steps):
+        return []
+    return [
+        Gap(place, range(earlier + step, later, step))
+        for place, (earlier, later) in enumerate(pairwise(numbers), 1)
+        if later - earlier > step
+    ]
+
+
+def describe_gaps(found: Sequence[Gap]) -> str:
+    spans = [
+        str(gap.missing[0]) if len(gap.missing) == 1 else f"{gap.missing[0]} to {gap.missing[-1]}"
+        for gap in found
+    ]
+    return ", ".join(spans[:8]) + (", …" if spans[8:] else "")
+
+
+@dataclass(frozen=True)
 class FileSet:
     """The files of the sample or of the flats: one series for each bin, or one with both."""
 
-    low: Sequence[Source] = ()
-    high: Sequence[Source] = ()
-    both: Sequence[Source] = ()
+    low: Sequence[ImageFile] = ()
+    high: Sequence[ImageFile] = ()
+    both: Sequence[ImageFile] = ()
     flats: bool = False
 
     @property
-    def sources(self) -> list[Source]:
+    def sources(self) -> list[ImageFile]:
         return [*self.low, *self.high, *self.both]
 
     @property
@@ -126,11 +195,11 @@ class Importer:
                 raise InputError(f"{files.name}: the bins differ in size, {sizes}")
             yield (second, first) if is_swapped else (first, second)
 
-    def _images(self, sources: Sequence[Source], files: FileSet) -> Iterator[Named]:
+    def _images(self, sources: Sequence[ImageFile], files: FileSet) -> Iterator[Named]:
         """Each image in turn. Those in the detector's own order, 1024 × 402, are transposed."""
-        gaps = series.gaps(sources)
+        gaps = find_gaps(sources)
         missing_before = {gap.place: len(gap.missing) for gap in gaps}
-        gap_text = f"{sources[0].path}: its series has a gap: no file has number {series.describe_gaps(gaps)}"
+        gap_text = f"{sources[0].path}: its series has a gap: no file has number {describe_gaps(gaps)}"
         shape = None
         count = 0
         in_last_file = 0
@@ -155,7 +224,7 @@ class Importer:
                         yield stack.name, image
 
     @contextmanager
-    def _open(self, source: Source, files: FileSet) -> Iterator[list[Stack]]:
+    def _open(self, source: ImageFile, files: FileSet) -> Iterator[list[Stack]]:
         path = source.path
         try:
             with path.open("rb") as file:
@@ -169,7 +238,7 @@ class Importer:
         elif source.dataset:
             raise InputError(f"{path}: is no HDF5 file, so it has no dataset {source.dataset}")
         elif mark in _TIFF_MARKS:
-            from px3ctl.storage.images.tiff import open_tiff
+            from px3ctl.storage.tiff import open_tiff
 
             with open_tiff(path) as stacks:
                 yield stacks

@@ -17,8 +17,8 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import FOCI
 from px3ctl.pixirad import COUNT_MODES
 from px3ctl.planning.plan import Plans
+from px3ctl.storage.crash_safe import reserve
 from px3ctl.storage.output import to_json
-from px3ctl.storage.slots import reserve
 
 FORMAT = "px3ctl-run"
 FORMAT_VERSION = 2

@@ -18,8 +18,7 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.schema import validate
 from px3ctl.errors import InputError
-from px3ctl.planning.plan import Maps, Plan, Plans
-from px3ctl.planning.plan import plan_from_dict as plan_from_dict
+from px3ctl.planning.plan import Maps, Plan, Plans, plan_from_dict
 from px3ctl.storage import layout
 from px3ctl.storage.hdf5 import open_unshared
 
@@ -175,3 +174,16 @@ class RunFile:
         with open_unshared(self.file) as file:
             items = file["entry"].get(name, {}).items()
             return {k: v[()] for k, v in items if isinstance(v, h5py.Dataset) and v.dtype.kind in "fiub"}
+
+
+def export_facts(run: RunFile, settings: dict[str, Any]) -> dict[str, Any]:
+    """What an exported file says of its origin: the sample, these settings and the geometry."""
+    facts = {"sample": run.title, "started": run.started, "simulated": run.simulated, **settings}
+    config = run.instrument
+    if config is not None:
+        facts["filters"] = ", ".join(layer.label for layer in config.source.filters) or "none"
+        facts["source_object_mm"] = config.geometry.source_object_mm
+        facts["source_detector_mm"] = config.geometry.source_detector_mm
+        facts["detector_pixel_um"] = config.detector.pixel_um
+        facts["sample_pixel_um"] = config.sample_pixel_um
+    return facts

@@ -9,7 +9,7 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.config.scan import Scan
+from px3ctl.config.experiment import Scan
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.planning.plan import scan_of

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.config.beam import OpenBeam
+from px3ctl.config.beam import IncidentBeam
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
 from px3ctl.hal import DetectorSettings, SourceSettings
 from px3ctl.physics.attenuation import solid_absorbance
-from px3ctl.physics.counter import Counter
+from px3ctl.physics.counter import Counter, PileUp, nominal_dead_time_s
 from px3ctl.physics.grid import Floats
-from px3ctl.physics.pileup import PileUp, nominal_dead_time_s
 from px3ctl.physics.response import PULSE_KEV, Response, SensorResponse
 from px3ctl.pixirad import CountMode
 from px3ctl_simulators.truth import Truth
@@ -79,7 +78,7 @@ class Counting:
     def __init__(self, config: InstrumentConfig, truth: Truth, filters: tuple[Layer, ...] = ()) -> None:
         self._spec = config.detector
         self._truth = truth
-        self._beam = OpenBeam(config, filters)
+        self._beam = IncidentBeam(config, filters)
         self._train = lru_cache(maxsize=16)(self._sample_train)
 
     def photons(self, beam: SourceSettings) -> Floats:

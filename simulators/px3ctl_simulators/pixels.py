@@ -29,7 +29,7 @@ def read_gain_map(path: Path, spec: DetectorSpec) -> Floats:
 
 
 def _tiff_map(path: Path, spec: DetectorSpec) -> Floats:
-    from px3ctl.storage.images.tiff import open_tiff
+    from px3ctl.storage.tiff import open_tiff
 
     with open_tiff(path) as stacks:
         if (count := sum(stack.count for stack in stacks)) != 1:

@@ -7,11 +7,11 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from px3ctl.config.instrument import InstrumentConfig
-from px3ctl.config.response_table import ResponseTable
 from px3ctl.config.schema import NonNegative, Number, Positive, Section, Whole, validate
+from px3ctl.config.tables import ResponseTable
 from px3ctl.errors import InputError
 from px3ctl.physics.response import NOMINAL_CLOUD_UM, NOMINAL_SIGMA_KEV
-from px3ctl.physics.sharing import CLOUD_RANGE_UM
+from px3ctl.physics.sensor import CLOUD_RANGE_UM
 
 Share = Annotated[NonNegative, Field(le=1)]
 

@@ -3,12 +3,13 @@
 import time
 from contextlib import contextmanager
 
+import tomlkit
+
 from px3ctl.acquisition.session import Session
 from px3ctl.config.experiment import load_experiment
 from px3ctl.config.instrument import load_instrument
 from px3ctl.config.settings import Settings
 from px3ctl.hal import Clock, Context, build_instrument
-from px3ctl.storage.toml import to_toml
 from px3ctl_simulators.wire import Servers
 
 SETTINGS = Settings(voltage_kv=50, current_ua=140, exposure_s=0.2, low_kev=33.0, high_kev=38.0)
@@ -56,7 +57,7 @@ class Rig:
 
     def file(self, folder):
         path = folder / "instrument.toml"
-        path.write_text(to_toml(self.keys))
+        path.write_text(tomlkit.dumps(self.keys))
         return str(path)
 
     def build(self, **context):

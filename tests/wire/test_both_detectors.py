@@ -8,7 +8,7 @@ from dataclasses import replace
 import pytest
 
 import px3ctl
-from px3ctl.config.beam import OpenBeam
+from px3ctl.config.beam import IncidentBeam
 from px3ctl.errors import CommunicationError, DeviceError
 from wire.detectors import both_drivers, failures, serving
 from wire.rig import EXPERIMENT, SETTINGS, eventually
@@ -18,7 +18,7 @@ BINS = SETTINGS.detector(5.0)
 
 @both_drivers
 def test_a_slow_new_spectrum_is_not_taken_for_a_lost_frame(driver, monkeypatch):
-    photons = OpenBeam.photons
+    photons = IncidentBeam.photons
     known = {SETTINGS.voltage_kv}
 
     def slow_photons(self, voltage_kv, **keys):
@@ -27,7 +27,7 @@ def test_a_slow_new_spectrum_is_not_taken_for_a_lost_frame(driver, monkeypatch):
             time.sleep(1.5)  # longer than the detector's time-out, and than the ramp's on this clock
         return photons(self, SETTINGS.voltage_kv, **keys)
 
-    monkeypatch.setattr(OpenBeam, "photons", slow_photons)
+    monkeypatch.setattr(IncidentBeam, "photons", slow_photons)
     instrument = {
         "simulator": {"driver": driver, "wire": {"speed": 100}},
         "detector": {"rows": 8, "options": {"timeout_s": 1, "retakes": 0}},

@@ -17,10 +17,10 @@ import threading
 from pathlib import Path
 
 import pytest
+import tomlkit
 
 import px3ctl
 import px3ctl.cli
-from px3ctl.storage.toml import to_toml
 from wire.detectors import serving
 from wire.rig import EXPERIMENT, eventually
 
@@ -78,7 +78,7 @@ def rig(driver):
 def arguments(rig, tmp_path):
     def write():
         experiment = tmp_path / "experiment.toml"
-        experiment.write_text(to_toml(EXPERIMENT))
+        experiment.write_text(tomlkit.dumps(EXPERIMENT))
         out = tmp_path / "out"
         return ["run", str(experiment), "--instrument", rig.file(tmp_path), "--out", str(out), "--yes"]
 

@@ -13,7 +13,6 @@ import px3ctl.cli
 from px3ctl.config.instrument import load_instrument
 from px3ctl.errors import BusyError, InputError
 from px3ctl.hal import Context, build_instrument
-from px3ctl.storage.toml import to_toml
 from wire.rig import running
 
 EMITTING = ("XON", "WUP", "TSF")
@@ -169,15 +168,6 @@ def test_simulate_serves_another_process_on_loopback_whatever_the_environment(co
             server.terminate()
         assert server.wait(30) == 0
     assert not Path(tomllib.loads(printed.read_text())["source"]["options"]["port"]).is_symlink()
-
-
-def test_instrument_files_are_written_as_they_are_read():
-    keys = {
-        "name": 'a "µ"\n',
-        "source": {"filters": [{"a b": {"x": 1e-9}}], "options": {}},
-        "simulated": True,
-    }
-    assert tomllib.loads(to_toml(keys)) == keys
 
 
 def test_the_example_instrument_is_valid():

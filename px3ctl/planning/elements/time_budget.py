@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from px3ctl.config.scan import LONGEST_S, Scan
+from px3ctl.config.experiment import LONGEST_S, Scan
 from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.elements.search import Choice, SpectralSearch

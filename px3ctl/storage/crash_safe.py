@@ -1,13 +1,19 @@
-"""Adding to an HDF5 file so that no crash can damage it.
+"""Changing an HDF5 file so that no crash can damage it.
 
 The HDF5 library changes a file by many writes, and is killed between two of them as easily as any program.
-So it never writes here. It builds a second tree of groups in memory, linked to the datasets of the first.
-That tree is appended and synced, and then one write of the superblock makes it the root.
+So it never writes to a file once that holds data. There are two ways round it.
+
+`Slots` fills datasets that were laid out in advance. Data go to fixed offsets by plain writes: no metadata
+changes, so a kill or a full disk at any moment leaves a valid file, and other programs can read it meanwhile.
+
+`revise` adds to a file. The library builds a second tree of groups in memory, linked to the datasets of the
+first. That tree is appended and synced, and then one write of the superblock makes it the root.
 """
 
 from __future__ import annotations
 
 import io
+import math
 import os
 import struct
 from collections.abc import Callable
@@ -15,7 +21,14 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import h5py
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from px3ctl.errors import StorageError
+from px3ctl.storage.hdf5 import open_unshared
+
+_SMALL_BYTES = 2**22
+_RESERVING_GROUPS = ("entry/px3ctl", "entry/frames", "entry/points", "entry/instrument/detector")
 # Version 0 of the superblock with 8-byte addresses, as in the HDF5 File Format Specification, II.A.
 _SIGNATURE = b"\x89HDF\r\n\x1a\n\x00"
 _SUPERBLOCK_BYTES = 96
@@ -23,6 +36,81 @@ _SIZES_AT = 13
 _END_AT = 40
 _ROOT_AT = 64  # the root's address, then a cache of its contents, which may be left empty
 _ROOT_ENTRY = "<Q24x"
+
+
+def reserve(
+    group: h5py.Group, name: str, shape: tuple[int, ...], dtype: DTypeLike, units: str = ""
+) -> h5py.Dataset:
+    """A contiguous dataset of zeros. Small ones claim their disk space now, large ones as they fill."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    dataset = group.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
+    if 0 < dataset.nbytes <= _SMALL_BYTES:
+        dataset[...] = np.zeros(shape, dtype)
+    if units:
+        dataset.attrs["units"] = units
+    return dataset
+
+
+class Slots:
+    """Reads and writes the reserved datasets of a file, one item along the first axis at a time."""
+
+    def __init__(self, path: Path, *, writable: bool) -> None:
+        self.path = path
+        self._layout: dict[str, tuple[int, tuple[int, ...], np.dtype[Any]]] = {}
+        with open_unshared(path) as file:
+            for name in _RESERVING_GROUPS:
+                for item in file.get(name, {}).values():
+                    if isinstance(item, h5py.Dataset):
+                        self._layout[item.name.lstrip("/")] = (item.id.get_offset(), item.shape, item.dtype)
+        try:
+            self._file = path.open("r+b" if writable else "rb", buffering=0)
+        except OSError as error:
+            raise self._failure(error) from error
+
+    def length(self, name: str) -> int:
+        """How many items a dataset has; none if the file lacks it."""
+        return self._layout[name][1][0] if name in self._layout else 0
+
+    def put(self, name: str, index: int, value: ArrayLike) -> None:
+        shape, dtype = self._seek(name, index)
+        array = np.ascontiguousarray(value, dtype)
+        if array.size != math.prod(shape):
+            raise ValueError(f"{name} holds items of shape {shape}, not {array.shape}")
+        data = array.reshape(-1).view(np.uint8).data
+        try:
+            while data:
+                data = data[self._file.write(data) :]
+        except OSError as error:
+            raise self._failure(error) from error
+
+    def get(self, name: str, index: int) -> NDArray[Any]:
+        shape, dtype = self._seek(name, index)
+        array = np.empty(shape, dtype)
+        self._file.readinto(array.reshape(-1).view(np.uint8).data)
+        return array
+
+    def sync(self) -> None:
+        """Make what is written survive a power cut too."""
+        try:
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            raise self._failure(error) from error
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _seek(self, name: str, index: int) -> tuple[tuple[int, ...], np.dtype[Any]]:
+        offset, shape, dtype = self._layout[name]
+        if not 0 <= index < (shape[0] if shape else 1):
+            raise IndexError(f"{name} has no item {index}")
+        self._file.seek(offset + index * math.prod(shape[1:]) * dtype.itemsize)
+        return shape[1:], dtype
+
+    def _failure(self, error: OSError) -> StorageError:
+        return StorageError(
+            f"{self.path}: cannot be written: {error.strerror}; the frames before this are kept"
+        )
 
 
 class _Overlay(io.RawIOBase):

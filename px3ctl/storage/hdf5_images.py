@@ -16,7 +16,7 @@ import numpy as np
 from px3ctl.errors import InputError
 from px3ctl.storage import layout
 from px3ctl.storage.hdf5 import open_hdf5
-from px3ctl.storage.images.stack import MAX_IMAGES, Index, Stack, StoredImage, describe_shape
+from px3ctl.storage.image_stack import MAX_IMAGES, Index, Stack, StoredImage, describe_shape
 
 _USUAL_PATHS = (
     "entry/data/data",

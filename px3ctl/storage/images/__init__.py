@@ -1,1 +1,0 @@
-"""Readers of other programs' image files, one for each format."""
