@@ -129,7 +129,7 @@ def watching() -> list[Row]:
     with _console() as (console, page):
         for index, name in enumerate([*durations_s] * 2):
             _run_with(console, page, name, f"{index}")
-            run = px3ctl.open_run(console.desk.folder.root / f"{index}/run.h5")
+            run = px3ctl.open_run(console.controller.folder.root / f"{index}/run.h5")
             times_s = run.table["time_s"][run.table["good"] & (run.table["kind"] == "sample")]
             durations_s[name].append(times_s[-1] - times_s[0])
             lost += _FRAMES - times_s.size
@@ -163,7 +163,7 @@ def _run_with(console: Console, page: Page, name: str, out: str) -> None:
     elif name == "stalled":
         debugger.send("Debugger.enable")
         debugger.send("Debugger.pause")
-    while console.desk.station.activity is not None:
+    while console.controller.activity is not None:
         time.sleep(0.5)
     debugger.detach()
 

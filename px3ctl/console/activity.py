@@ -7,7 +7,6 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from px3ctl.acquisition.session import Session
@@ -30,11 +29,10 @@ class Question:
 class Activity:
     """`page` asked for it. Unless it is recorded, it ends when that page is gone."""
 
-    def __init__(self, kind: str, page: str, *, is_recorded: bool = False, file: Path | None = None) -> None:
+    def __init__(self, kind: str, page: str, *, is_recorded: bool = False) -> None:
         self.kind = kind
         self.page = page
         self.is_recorded = is_recorded
-        self.file = file
         self.cancel = threading.Event()
         self.reason = ""
         """Why it was cancelled."""

@@ -24,7 +24,7 @@ FLAT_FRAMES = 10
 _MAX_FLAT_SETS = 8
 
 
-class Conditions:
+class FlatSet:
     """What frames at one set of settings share. Its flats are fixed: more of them make a new one."""
 
     def __init__(
@@ -59,7 +59,7 @@ class Snapshot:
     shot: Shot
     frames: tuple[Counts, ...]
     total: NDArray[np.int32] | Counts
-    conditions: Conditions
+    flat_set: FlatSet
     lock: threading.Lock = field(default_factory=threading.Lock)
     """Held while it is worked on, so that several pages share the work."""
 
@@ -67,21 +67,21 @@ class Snapshot:
     def view(self) -> View:
         mean = self.total.astype(np.float32)
         mean /= len(self.frames)
-        flat = self.conditions.flat
-        return self.conditions.meter.view(mean, flat.mean if flat else None, self.conditions.mask)
+        flat = self.flat_set.flat
+        return self.flat_set.meter.view(mean, flat.mean if flat else None, self.flat_set.mask)
 
     @cached_property
     def cleaned_view(self) -> View:
         """Without counter errors, as a run would measure it. Too slow for every image."""
-        flat = self.conditions.flat
+        flat = self.flat_set.flat
         flat_mean = flat.mean if flat else None
-        return self.conditions.meter.view(
-            average(self.frames, flat=flat_mean).mean, flat_mean, self.conditions.mask
+        return self.flat_set.meter.view(
+            average(self.frames, flat=flat_mean).mean, flat_mean, self.flat_set.mask
         )
 
     @cached_property
     def exposure(self) -> Exposure:
-        return self.conditions.meter.read(self.view)
+        return self.flat_set.meter.read(self.view)
 
 
 class Feed:
@@ -90,7 +90,7 @@ class Feed:
         self.averaged = 1
         """The length of the running average."""
         self._scene: tuple[Experiment, InstrumentConfig] | None = None
-        self._conditions: dict[Settings, Conditions] = {}
+        self._flat_sets: dict[Settings, FlatSet] = {}
         self._frames: deque[Counts] = deque()
         self._number = 0
         self._restart = True
@@ -98,14 +98,14 @@ class Feed:
     def begin(self, experiment: Experiment, config: InstrumentConfig) -> None:
         """An activity starts. Nothing that came before is mixed with its frames."""
         self._scene = (experiment, config)
-        self._conditions = {}
+        self._flat_sets = {}
         self._restart = True
 
     def restart_average(self) -> None:
         self._restart = True
 
     def has_flats(self, settings: Settings) -> bool:
-        return settings in self._conditions and bool(self._conditions[settings].flats)
+        return settings in self._flat_sets and bool(self._flat_sets[settings].flats)
 
     def add(self, shot: Shot) -> None:
         """From one thread at a time."""
@@ -114,7 +114,7 @@ class Feed:
         latest = self.latest
         goes_on = latest is not None and not self._restart and _same_view(latest.shot, shot)
         self._restart = False
-        conditions = self._conditions_of(shot, *self._scene, goes_on=goes_on)
+        flat_set = self._flat_set_of(shot, *self._scene, goes_on=goes_on)
         total: NDArray[np.int32] | Counts = shot.counts
         if latest is not None and goes_on and self.averaged > 1:
             total = np.add(latest.total, shot.counts, dtype=np.int32)
@@ -124,22 +124,22 @@ class Feed:
             self._frames.clear()
         self._frames.append(shot.counts)
         self._number += 1
-        self.latest = Snapshot(self._number, shot, tuple(self._frames), total, conditions)
+        self.latest = Snapshot(self._number, shot, tuple(self._frames), total, flat_set)
 
-    def _conditions_of(
+    def _flat_set_of(
         self, shot: Shot, experiment: Experiment, config: InstrumentConfig, *, goes_on: bool
-    ) -> Conditions:
-        conditions = self._conditions.get(shot.settings)
+    ) -> FlatSet:
+        flat_set = self._flat_sets.get(shot.settings)
         if shot.kind == "flat":
-            earlier = conditions.flats if conditions is not None and goes_on else ()
+            earlier = flat_set.flats if flat_set is not None and goes_on else ()
             if len(earlier) < FLAT_FRAMES:
-                conditions = Conditions(experiment, config, shot.settings, (*earlier, shot.counts))
-        if conditions is None:
-            conditions = Conditions(experiment, config, shot.settings)
-        self._conditions[shot.settings] = conditions
-        if len(self._conditions) > _MAX_FLAT_SETS:
-            del self._conditions[next(iter(self._conditions))]
-        return conditions
+                flat_set = FlatSet(experiment, config, shot.settings, (*earlier, shot.counts))
+        if flat_set is None:
+            flat_set = FlatSet(experiment, config, shot.settings)
+        self._flat_sets[shot.settings] = flat_set
+        if len(self._flat_sets) > _MAX_FLAT_SETS:
+            del self._flat_sets[next(iter(self._flat_sets))]
+        return flat_set
 
 
 def _same_view(first: Shot, second: Shot) -> bool:

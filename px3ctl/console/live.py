@@ -1,20 +1,18 @@
-"""The live view: frames without end, and the page's orders between them."""
+"""The live view: frames without end, and the page's commands between them."""
 
 from __future__ import annotations
 
 import math
 import queue
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Shot
-from px3ctl.config.experiment import Experiment
 from px3ctl.config.settings import Settings
 from px3ctl.console.activity import Activity
-from px3ctl.console.feed import FLAT_FRAMES, Feed
-from px3ctl.console.station import Station
+from px3ctl.console.controller import Controller, Work
+from px3ctl.console.feed import FLAT_FRAMES
 from px3ctl.errors import Cancelled, LimitError
 from px3ctl.hal import VirtualClock
 from px3ctl.monitor import Monitor
@@ -23,45 +21,42 @@ from px3ctl.procedures.align import briefing
 _BURST_S = 0.06
 """Frames arrive burst by burst, so this is most of the delay."""
 _SERIES_S = 0.8
-"""Within a series the detector exposes while the last frame is handled. Orders wait for its end."""
+"""Within a series the detector exposes while the last frame is handled. Commands wait for its end."""
 _FLATS_S = 2.0
 _MIN_FLAT_FRAMES = 3
 
 
-class Live:
-    def __init__(
-        self, station: Station, feed: Feed, experiment: Experiment, settings: Settings, *, auto_flats: bool
-    ) -> None:
+class LiveView(Activity):
+    """The activity that shows frames and records none. Its commands wait for the series in progress."""
+
+    def __init__(self, controller: Controller, page: str, settings: Settings, *, auto_flats: bool) -> None:
+        super().__init__("live view", page)
         self.settings = settings
-        self._station = station
-        self._feed = feed
-        self._experiment = experiment
+        self.experiment = controller.editor.experiment
+        self._controller = controller
+        self._feed = controller.feed
         self._auto_flats = auto_flats
-        self._orders: queue.SimpleQueue[Callable[[Session], None]] = queue.SimpleQueue()
+        self._waiting: queue.SimpleQueue[Work] = queue.SimpleQueue()
 
-    def order(self, action: Callable[[Session], None]) -> None:
-        """Have something done after the series in progress, with the beam on."""
-        self._orders.put(action)
-
-    def move(self, go: Callable[[Session], None]) -> None:
-        self.order(go)
-        self.order(self._test_new_view)
+    def move(self, go: Work) -> None:
+        self._waiting.put(go)
+        self._waiting.put(self._test_new_view)
 
     def change(self, settings: Settings) -> None:
-        self.order(lambda session: self._apply(session, settings))
+        self._waiting.put(lambda session: self._apply(session, settings))
 
     def take_flats(self) -> None:
-        self.order(self._take_flats)
+        self._waiting.put(self._take_flats)
 
-    def run(self, session: Session, activity: Activity) -> None:
-        text = briefing("a live view", self._experiment, session.config, self.settings, None)
+    def run(self, session: Session) -> None:
+        text = briefing("a live view", self.experiment, session.config, self.settings, None)
         text += "\nX-rays stay on until you switch them off, close this page, or leave it idle."
         if self._auto_flats:
             text += "\nThe sample is moved out for flats, and then into the beam."
-        if not activity.confirm(text):
+        if not self.confirm(text):
             raise Cancelled("not confirmed; nothing was emitted")
-        self._feed.begin(self._experiment, session.config)
-        with session.executing(Monitor(cancel=activity.cancel)):
+        self._feed.begin(self.experiment, session.config)
+        with session.executing(Monitor(cancel=self.cancel)):
             session.instrument.source.require_ready()
             session.apply(self.settings)
             if self._auto_flats:
@@ -71,20 +66,20 @@ class Live:
                 if self._auto_flats:
                     session.move(into_beam=True)
                 while True:
-                    self._obey(session)
-                    self._series(session, activity)
-                    self._station.refresh()
+                    self._carry_out_waiting(session)
+                    self._series(session)
+                    self._controller.refresh()
 
-    def _obey(self, session: Session) -> None:
-        while not self._orders.empty():
+    def _carry_out_waiting(self, session: Session) -> None:
+        while not self._waiting.empty():
             try:
-                self._orders.get()(session)
+                self._waiting.get()(session)
             except LimitError as refusal:  # nothing has changed, so the view goes on
-                self._station.tell(str(refusal), is_error=True)
+                self._controller.tell(str(refusal), is_error=True)
             self._feed.restart_average()
-            self._station.stage_readings()
+            self._controller.stage_readings()
 
-    def _series(self, session: Session, activity: Activity) -> None:
+    def _series(self, session: Session) -> None:
         period_s = session.settings.exposure_s + session.config.detector.readout_s
         is_virtual = isinstance(session.instrument.context.clock, VirtualClock)
         count = max(round((_BURST_S if is_virtual else _SERIES_S) / period_s), 1)
@@ -96,7 +91,7 @@ class Live:
         finally:
             detector.longest_burst_s = math.inf
         if is_virtual:  # it would run as fast as it can
-            activity.cancel.wait(end - time.monotonic())
+            self.cancel.wait(end - time.monotonic())
 
     def _apply(self, session: Session, settings: Settings) -> None:
         session.apply(settings)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import struct
 import threading
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -13,21 +14,33 @@ import numpy as np
 from numpy.typing import NDArray
 from starlette.datastructures import QueryParams
 
+from px3ctl.api.plan import Optimum, optimize
+from px3ctl.config.experiment import Experiment
+from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.region import Region, check_regions
 from px3ctl.config.schema import confined_to, validate
-from px3ctl.console.desk import Desk
+from px3ctl.config.settings import Settings
+from px3ctl.console.controller import Controller
 from px3ctl.console.feed import Snapshot
+from px3ctl.console.live import LiveView
 from px3ctl.errors import InputError
-from px3ctl.procedures.align import preview_settings
+from px3ctl.physics.grid import ENERGY_KEV, MAX_KEV, Floats
+from px3ctl.planning.cnr.optimizer import find_optimum
+from px3ctl.planning.model import PhysicalModel
+from px3ctl.planning.plan import Plan
+from px3ctl.procedures.align import Centring, preview_settings
 from px3ctl.radiography.live import IMAGES
 from px3ctl.reconstruction.live import GrowingScan
-from px3ctl.report.alignment import exposure_facts
+from px3ctl.report.alignment import centring_facts, exposure_facts
 from px3ctl.report.comparison import compare
+from px3ctl.report.text import optimum_facts
 from px3ctl.screening.analysis import GrowingScreening
 from px3ctl.storage.catalog import Filter, catalog_of, list_runs
 from px3ctl.storage.output import to_json
 
 _MAX_COMPARED = 8
+_STRIDE = 2  # of the energy grid
+_FREE = {"operator": True, "notes": True, "tags": True, "analysis": {"regions"}, "sample": {"name"}}
 
 
 def packed(header: dict[str, Any], *images: NDArray[Any]) -> bytes:
@@ -39,34 +52,58 @@ def packed(header: dict[str, Any], *images: NDArray[Any]) -> bytes:
 
 
 class Queries:
-    def __init__(self, desk: Desk) -> None:
-        self._desk = desk
+    def __init__(self, controller: Controller) -> None:
+        self._controller = controller
+        self._planner = Planner(controller.config)
         self._growing: tuple[Path, int, GrowingScan | GrowingScreening] | None = None
         self._growth_lock = threading.Lock()
 
+    def state(self, page: str) -> dict[str, Any]:
+        """What a page's socket is sent, five times a second."""
+        controller = self._controller
+        activity = controller.activity
+        question = activity and activity.question
+        centring = controller.centring
+        latest = controller.feed.latest
+        return {
+            "instrument": controller.config.name,
+            "simulated": controller.config.is_simulated,
+            "role": controller.pages.role(page),
+            "connected": controller.session is not None,
+            "beam": controller.beam,
+            "readings": dict(controller.readings),
+            "notice": vars(controller.notice),
+            "activity": activity and activity.state(),
+            "question": question and {"id": question.id, "text": question.text, "emits": question.emits},
+            "live": asdict(activity.settings) if isinstance(activity, LiveView) else None,
+            "averaged": controller.feed.averaged,
+            "frame": latest.number if latest else 0,
+            "centring": centring and _centring_state(centring),
+            "experiment": controller.editor.draft.version,
+            "file": controller.latest_file and controller.folder.name(controller.latest_file),
+        }
+
     def experiment(self, query: QueryParams) -> dict[str, Any]:
-        return self._desk.editor.state()
+        return self._controller.editor.state()
 
     def files(self, query: QueryParams) -> dict[str, Any]:
-        return {"files": self._desk.folder.toml_files()}
+        return {"files": self._controller.folder.toml_files()}
 
     def plan(self, query: QueryParams) -> dict[str, Any]:
-        desk = self._desk
-        experiment = desk.editor.experiment
+        editor = self._controller.editor
+        experiment = editor.experiment
         voltage_kv = round(_number(query, "voltage_kv")) if "voltage_kv" in query else None
         try:
-            overview = desk.planner.overview(experiment, query.get("modality", ""), voltage_kv)
+            overview = self._planner.overview(experiment, query.get("modality", ""), voltage_kv)
         except InputError as error:
-            return {"error": desk.editor.locate(error)}
-        return overview | {"live": asdict(preview_settings(desk.planner.optimum(experiment).best, None))}
+            return {"error": editor.locate(error)}
+        return overview | {"live": asdict(preview_settings(self._planner.optimum(experiment).best, None))}
 
     def pair(self, query: QueryParams) -> dict[str, Any]:
         thresholds_kev = (_number(query, "low_kev"), _number(query, "high_kev"))
         voltage_kv = round(_number(query, "voltage_kv"))
-        desk = self._desk
-        return desk.planner.pair(
-            desk.editor.experiment, query.get("modality", "KES"), voltage_kv, thresholds_kev
-        )
+        experiment = self._controller.editor.experiment
+        return self._planner.pair(experiment, query.get("modality", "KES"), voltage_kv, thresholds_kev)
 
     def image(self, query: QueryParams) -> bytes:
         name = query.get("name", "low")
@@ -85,7 +122,7 @@ class Queries:
             "lacks_flats": shown != name,
             "angle_deg": shot.angle_deg,
             "averaged": len(snapshot.frames),
-            "pixel_um": snapshot.conditions.config.sample_pixel_um,
+            "pixel_um": snapshot.flat_set.config.sample_pixel_um,
             "facts": exposure_facts(exposure),
             "warnings": exposure.warnings,
         }
@@ -102,7 +139,7 @@ class Queries:
 
     def growth(self, query: QueryParams) -> bytes:
         """What the latest scan or screening has gathered so far."""
-        file = self._desk.latest_file
+        file = self._controller.latest_file
         if file is None or file.stem not in ("scan", "screen") or not file.exists():
             return packed({"kind": ""})
         with self._growth_lock:
@@ -114,11 +151,11 @@ class Queries:
             if isinstance(growing, GrowingScreening):
                 return packed({"kind": "screen", **growing.state()})
             header = {"kind": "scan", "views": growing.views, "voxel_um": growing.voxel_um}
-            header["axis_offset_px"] = self._desk.axis_offset_px
+            header["axis_offset_px"] = self._controller.axis_offset_px
             return packed(header, *growing.images())
 
     def runs(self, query: QueryParams) -> dict[str, Any]:
-        folder = self._desk.folder
+        folder = self._controller.folder
         if "file" in query:
             catalog = catalog_of([folder.path(query["file"], ".h5")], Filter())
         else:
@@ -134,39 +171,61 @@ class Queries:
         names = query.getlist("file")
         if not 2 <= len(names) <= _MAX_COMPARED:
             raise InputError(f"choose 2 to {_MAX_COMPARED} runs")
-        comparison = compare([self._desk.open_run(name) for name in names], names)
+        comparison = compare([self._controller.open_run(name) for name in names], names)
         return {"tables": [vars(table) for table in comparison.tables()]}
 
     def report(self, query: QueryParams) -> str:
         """The HTML beside a run file, or for an unfinished one a page made now."""
         from px3ctl.report.document import run_html
 
-        run = self._desk.open_run(query.get("file", ""))
-        page = self._desk.folder.path(str(run.report), ".html")
+        run = self._controller.open_run(query.get("file", ""))
+        page = self._controller.folder.path(str(run.report), ".html")
         return page.read_text("utf-8", errors="replace") if page.is_file() else run_html(run)
 
     def _region(self, query: QueryParams, side: str) -> Region:
         """By its text, or by its name in the experiment: a mask's text is too long for an address."""
         name = query.get(f"{side}_of")
         if name is None:
-            root = self._desk.folder.root
+            root = self._controller.folder.root
             with confined_to(root):
                 return validate(Region, query.get(side, ""), side, root)
-        regions = self._desk.editor.experiment.analysis.regions
+        regions = self._controller.editor.experiment.analysis.regions
         if name not in regions:
             raise InputError(f"{side}_of: {name!r} has no region")
         return regions[name]
 
     def _begin_growing(self, file: Path) -> GrowingScan | GrowingScreening:
         if file.stem == "scan":
-            return GrowingScan(file, self._desk.axis_offset_px or 0.0)
+            return GrowingScan(file, self._controller.axis_offset_px or 0.0)
         return GrowingScreening(file)
 
     def _snapshot(self) -> Snapshot:
-        snapshot = self._desk.feed.latest
+        snapshot = self._controller.feed.latest
         if snapshot is None:
             raise InputError("there is no image yet")
         return snapshot
+
+
+QUERIES: dict[str, Callable[[Queries, QueryParams], dict[str, Any] | bytes | str]] = {
+    "experiment": Queries.experiment,
+    "files": Queries.files,
+    "plan": Queries.plan,
+    "pair": Queries.pair,
+    "cnr": Queries.cnr,
+    "growth": Queries.growth,
+    "runs": Queries.runs,
+    "compare": Queries.compare,
+    "report": Queries.report,
+}
+"""By the name in their address. `image` has a route of its own, which waits for a frame."""
+
+
+def _centring_state(centring: Centring) -> dict[str, Any]:
+    return {
+        "facts": centring_facts(centring),
+        "advice": centring.advice,
+        "can_apply": bool(centring.targets_mm) and not centring.is_centred,
+    }
 
 
 def _number(query: QueryParams, name: str) -> float:
@@ -177,3 +236,77 @@ def _number(query: QueryParams, name: str) -> float:
     if not math.isfinite(value):
         raise InputError(f"{name}: must be a number")
     return value
+
+
+class Planner:
+    """Plans for the page, with the CNR maps and the spectra as numbers, which it draws itself.
+
+    It keeps the latest optimum, since typing a note must not start a search.
+    """
+
+    def __init__(self, config: InstrumentConfig) -> None:
+        self._config = config
+        self._lock = threading.Lock()
+        self._latest: tuple[dict[str, Any], Optimum] | None = None
+
+    def optimum(self, experiment: Experiment) -> Optimum:
+        key = experiment.model_dump(exclude=_FREE)  # type: ignore[arg-type]
+        with self._lock:
+            if self._latest is None or self._latest[0] != key:
+                self._latest = (key, optimize(experiment, instrument=self._config))
+            return self._latest[1]
+
+    def overview(self, experiment: Experiment, modality: str, voltage_kv: int | None) -> dict[str, Any]:
+        """The plan, with the map of one modality at one voltage; by default the plan's own."""
+        optimum = self.optimum(experiment)
+        plans = optimum.by_modality | optimum.alternatives
+        shown = plans.get(modality, optimum.best)
+        return {
+            "facts": optimum_facts(optimum),
+            "warnings": optimum.warnings,
+            "best": asdict(optimum.best),
+            "shown": asdict(shown),
+            "map": _map(optimum, shown, voltage_kv),
+            "edges": [[edge.symbol, edge.energy_kev] for edge in experiment.sample.k_edges(0, MAX_KEV)],
+            "spectra": self._spectra(experiment, shown),
+        }
+
+    def pair(
+        self, experiment: Experiment, modality: str, voltage_kv: int, thresholds_kev: tuple[float, float]
+    ) -> dict[str, Any]:
+        """The plan for one pair of thresholds, with the current and exposure that the search gives it."""
+        search = {"voltage_kv": [voltage_kv], "threshold_kev": list(thresholds_kev), "modalities": [modality]}
+        # The radiograph alone: one pair cannot serve a scan for several elements.
+        plan = find_optimum(experiment.replace(search=search, settings=None), self._config, advise=False).best
+        return {"plan": asdict(plan), "text": plan.describe(), "spectra": self._spectra(experiment, plan)}
+
+    def _spectra(self, experiment: Experiment, settings: Settings) -> dict[str, Any]:
+        model = PhysicalModel(experiment, experiment.placed_on(self._config), settings.count_mode)
+        shown = np.flatnonzero((ENERGY_KEV >= 10) & (settings.voltage_kv >= ENERGY_KEV))[::_STRIDE]
+
+        def curve(values: Floats) -> list[float]:
+            return [float(f"{value:.4g}") for value in values[shown]]
+
+        sample = experiment.sample
+        layers = sample.materials | ({"matrix": sample.matrix} if sample.matrix else {})
+        return {
+            "energy_kev": curve(ENERGY_KEV),
+            "photons": curve(model.photons(settings.voltage_kv)),
+            "absorbance": [[name, curve(layer.absorbance_spectrum())] for name, layer in layers.items()],
+            "thresholds_kev": [settings.low_kev, settings.high_kev],
+        }
+
+
+def _map(optimum: Optimum, plan: Plan, voltage_kv: int | None) -> dict[str, Any] | None:
+    maps = optimum.maps
+    if maps is None:
+        return None
+    voltages = maps.voltage_kv.tolist()
+    voltage = voltage_kv if voltage_kv in voltages else plan.voltage_kv
+    return {
+        "modalities": list(optimum.by_modality | optimum.alternatives),
+        "voltages_kv": voltages,
+        "voltage_kv": voltage,
+        "threshold_kev": maps.threshold_kev,
+        "cnr": np.round(maps.cnr[plan.modality][voltages.index(voltage)].astype(float), 4),
+    }

@@ -58,13 +58,13 @@ def console_on(folder, instrument=None, **options):
     (folder / "tubes.toml").write_text(EXPERIMENT)
     config = px3ctl.load_instrument(instrument or small(rows=24))
     with running(config, folder / "tubes.toml", folder, **options) as console:
-        assert eventually(lambda: console.desk.station.activity is None)
+        assert eventually(lambda: console.controller.activity is None)
         yield console
 
 
 def emitting(console):
     """As the simulated tube itself has it."""
-    instrument = console.desk.station.session.instrument
+    instrument = console.controller.session.instrument
     return instrument.servers.tube.emitting if hasattr(instrument, "servers") else instrument.source._on
 
 
@@ -105,8 +105,8 @@ class Page:
     def close(self):
         self._socket.close()
 
-    def post(self, order, **body):
-        status, answer, _ = call(self.link, "POST", f"/api/{order}", body, **{"X-Page": self.state["page"]})
+    def post(self, command, **body):
+        status, answer, _ = call(self.link, "POST", f"/api/{command}", body, **{"X-Page": self.state["page"]})
         return status, json.loads(answer).get("error", "")
 
     def get(self, query, **parameters):
@@ -124,8 +124,8 @@ class Page:
     def until(self, condition):
         assert eventually(lambda: condition(self.state), 120), self.state
 
-    def confirmed(self, order, **body):
-        assert self.post(order, **body) == (200, "")
+    def confirmed(self, command, **body):
+        assert self.post(command, **body) == (200, "")
         self.until(lambda state: state["question"])
         question = self.state["question"]
         assert self.post("answer", id=question["id"], yes=True) == (200, "")

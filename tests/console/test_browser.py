@@ -35,7 +35,7 @@ def browser():
 
 @pytest.fixture
 def open_page(browser, monkeypatch):
-    monkeypatch.setattr("px3ctl.console.pages.SILENT_S", 60)  # a busy test machine is no silent page
+    monkeypatch.setattr("px3ctl.console.access.SILENT_S", 60)  # a busy test machine is no silent page
     context = browser.new_context(viewport={"width": 1366, "height": 680})
     context.set_default_timeout(60_000)
     errors = []
@@ -132,7 +132,7 @@ def test_from_the_first_look_to_the_report(open_page, tmp_path):
 
 def test_beam_off_during_a_move_a_trip_and_a_closed_page(open_page, tmp_path):
     with console_on(tmp_path, WIRE | {"stage": {"rotation_deg_s": 0.1}}) as console:
-        servers = console.desk.station.session.instrument.servers
+        servers = console.controller.session.instrument.servers
         page = open_page(console.link)
         start_live(page)
         expect(page.locator("#readings")).to_contain_text("°C")

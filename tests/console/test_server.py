@@ -14,7 +14,7 @@ from websockets.exceptions import InvalidStatus
 
 import px3ctl
 from console.client import EXPERIMENT, SETTINGS, Page, call, console_on, emitting, open_socket
-from px3ctl.console.orders import ORDERS
+from px3ctl.console.commands import COMMANDS
 from support import small
 from wire.rig import eventually
 
@@ -64,19 +64,19 @@ def test_the_page_is_whole_and_nothing_changes_on_a_get(console, page):
     _, html, headers = call(console.link, "GET", "/")
     assert not re.search(rb"https?://|\bsrc=|innerHTML", html)
     assert "default-src 'none'" in headers["content-security-policy"]
-    for name in (*ORDERS, "beam-off", "control"):
+    for name in (*COMMANDS, "beam-off", "control"):
         assert call(console.link, "GET", f"/api/{name}", **{"X-Page": page.state["page"]})[0] == 405
 
 
 def test_nothing_emits_without_the_answer_to_its_own_question(console, page, mocker):
-    switch_on = mocker.spy(console.desk.station.session.instrument.source, "_switch_on")
-    orders = {
+    switch_on = mocker.spy(console.controller.session.instrument.source, "_switch_on")
+    commands = {
         "live": {"settings": SETTINGS, "auto_flats": True},
         "check-centring": {"settings": SETTINGS},
         "start": {"procedure": "run", "out": "a"},
     }
     earlier = "none"
-    for name, body in orders.items():
+    for name, body in commands.items():
         assert page.post(name, **body) == (200, "")
         page.until(lambda state: state["question"])
         question = page.state["question"]
@@ -89,7 +89,7 @@ def test_nothing_emits_without_the_answer_to_its_own_question(console, page, moc
     page.post("start", procedure="run", out="a")
     page.until(lambda state: state["question"])
     page.close()
-    assert eventually(lambda: console.desk.station.activity is None)
+    assert eventually(lambda: console.controller.activity is None)
     assert switch_on.call_count == 0
 
 
@@ -97,7 +97,7 @@ def test_one_page_controls_and_the_others_can_only_switch_off(console, page):
     other = Page(console.link)
     assert (page.state["role"], other.state["role"]) == ("controls", "watches")
     page.live()
-    for name in (*ORDERS, "control"):
+    for name in (*COMMANDS, "control"):
         assert other.post(name)[0] == 409
     assert other.get("image", name="KES")["images"][0].shape == (24, 256)
     assert other.post("beam-off") == (200, "")
@@ -112,10 +112,10 @@ def test_one_page_controls_and_the_others_can_only_switch_off(console, page):
 def test_an_unattended_live_view_ends(console, page, monkeypatch, absence):
     page.live()
     if absence == "silent":
-        monkeypatch.setattr("px3ctl.console.pages.SILENT_S", 0.3)
+        monkeypatch.setattr("px3ctl.console.access.SILENT_S", 0.3)
         page.answers = False
     else:
-        console.desk.pages.idle_s = 0.3
+        console.controller.pages.idle_s = 0.3
     assert {"silent": "fell silent", "idle": "nobody touched"}[absence] in page.idle()
     assert not emitting(console)
 
@@ -149,7 +149,7 @@ def test_live_images_averages_and_settings(console, page):
 
 def held_at(console, mocker, call_number):
     """Holds the simulator up in one of its exposures, until the second event is set."""
-    scene = console.desk.station.session.instrument.detector.scene
+    scene = console.controller.session.instrument.detector.scene
     expose = scene.expose
     reached = threading.Event()
     released = threading.Event()
@@ -169,7 +169,7 @@ def test_a_recording_outlives_its_page_grows_and_can_be_cancelled_and_resumed(co
     assert "12 angles" in page.confirmed("start", procedure="scan", out="day/ct")
     reached.wait(60)
     page.close()
-    assert eventually(lambda: console.desk.pages.absence(page.state["page"]))
+    assert eventually(lambda: console.controller.pages.absence(page.state["page"]))
     reopened = Page(console.link)
     reopened.until(lambda state: state["activity"]["progress"]["done"] == 7)
     assert (reopened.state["beam"], reopened.state["file"]) == ("on", "day/ct/scan.h5")
@@ -312,7 +312,7 @@ def test_a_live_view_without_flats_is_tested_for_overflow_when_the_sample_leaves
         wide = 'matrix = { thickness_mm = 10, material = "Al" }\nname = "tubes"'
         page.post("text", text=EXPERIMENT.replace('name = "tubes"', wide))
         page.post("move", into_beam=True)
-        assert eventually(lambda: console.desk.station.activity is None)
+        assert eventually(lambda: console.controller.activity is None)
         page.confirmed("live", settings=SETTINGS | {"exposure_s": 0.1}, auto_flats=False)
         page.until(lambda state: state["frame"])
         page.post("move", into_beam=False)
@@ -329,8 +329,8 @@ def test_a_centring_does_not_outlast_the_samples_distance(console, page):
     page.idle()
     page.post("text", text="[")
     page.post("connect")
-    assert eventually(lambda: console.desk.station.activity is None)
-    assert console.desk.station.session.config.geometry.source_object_mm == 120
+    assert eventually(lambda: console.controller.activity is None)
+    assert console.controller.session.config.geometry.source_object_mm == 120
 
 
 def test_closing_says_that_the_beam_is_off_and_what_can_be_resumed(console, page, data, mocker):
@@ -339,8 +339,10 @@ def test_closing_says_that_the_beam_is_off_and_what_can_be_resumed(console, page
     reached.wait(60)
     page.post("cancel")
     released.set()
-    console.desk.close()
-    assert console.desk.last_words.startswith(f"X-rays are off. What was taken is kept in {data}/ct/scan.h5")
+    console.controller.close()
+    assert console.controller.last_words.startswith(
+        f"X-rays are off. What was taken is kept in {data}/ct/scan.h5"
+    )
 
 
 def test_it_reads_and_writes_only_under_its_data_folder(page, data):

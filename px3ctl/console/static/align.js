@@ -9,7 +9,7 @@ const AXES = [
 
 function moveAxis(axis, amount, relative) {
   const target = axis.key === "angle_deg" ? { angle_deg: amount } : { positions_mm: { [axis.key.replace(/_mm$/, "")]: amount } };
-  order("move", { ...target, relative });
+  command("move", { ...target, relative });
 }
 
 function moveButton(text, description, move) {
@@ -41,15 +41,15 @@ function showStage(stage) {
 }
 
 function setUpAlign() {
-  $("move-in").onclick = () => order("move", { into_beam: true });
-  $("move-out").onclick = () => order("move", { into_beam: false });
-  $("stop-stage").onclick = () => order("stop-stage");
+  $("move-in").onclick = () => command("move", { into_beam: true });
+  $("move-out").onclick = () => command("move", { into_beam: false });
+  $("stop-stage").onclick = () => command("stop-stage");
   for (const angle of [0, 90, 180, 270]) {
     $("quarter-turns").append(moveButton(`${angle}°`, `Turn to ${angle}°`, () => moveAxis(AXES[0], angle, false)));
   }
-  $("check-centring").onclick = async () => (await endLiveView()) && order("check-centring", { settings: liveSettings() });
+  $("check-centring").onclick = async () => (await endLiveView()) && command("check-centring", { settings: liveSettings() });
   $("apply-centring").onclick = async () => {
-    if (await order("apply-centring")) showNotice("Making the moves. Check again to confirm them.", false);
+    if (await command("apply-centring")) showNotice("Making the moves. Check again to confirm them.", false);
   };
   onState((state) => {
     showStage(state.readings.stage ?? {});

@@ -5,19 +5,19 @@ const editor = { state: null, contrast: null, planError: null, openGroups: new S
 function fieldRow(field) {
   const input = element(field.name === "notes" ? "textarea" : "input", { placeholder: field.default, spellcheck: false });
   input.dataset.field = field.name;
-  input.onchange = () => order("field", { key: field.key, text: input.value });
+  input.onchange = () => command("field", { key: field.key, text: input.value });
   const name = field.key[1] === "regions" ? `region of ${field.key[2]}` : field.key.at(-1);
   return element("label", {}, element("span", {}, name), input);
 }
 
 function materialHeading(name) {
-  const remove = () => order("material", { name, present: false });
+  const remove = () => command("material", { name, present: false });
   return element("h3", {}, name, element("button", { onclick: remove, ariaLabel: `Remove ${name}` }, "Remove"));
 }
 
 function newMaterialRow() {
   const input = element("input", { placeholder: "type its name", ariaLabel: "New material" });
-  input.onchange = () => input.value.trim() && order("material", { name: input.value.trim(), present: true });
+  input.onchange = () => input.value.trim() && command("material", { name: input.value.trim(), present: true });
   return element("label", {}, element("span", {}, "add a material"), input);
 }
 
@@ -105,14 +105,14 @@ async function saveFile() {
     await post("save", { name });
   } catch (error) {
     if (!error.exists) return showNotice(error.message, true);
-    if (await askHere("Replace the file?", `${name} exists already.`, "Replace it")) order("save", { name, replace: true });
+    if (await askHere("Replace the file?", `${name} exists already.`, "Replace it")) command("save", { name, replace: true });
   }
 }
 
 async function openFile() {
   const isSafe = editor.state.is_saved || editor.state.version === 0;
   if (isSafe || (await askHere("Discard the changes?", `${editor.state.name} has not been saved.`, "Discard them"))) {
-    order("open", { name: $("file-name").value.trim() });
+    command("open", { name: $("file-name").value.trim() });
   }
 }
 
@@ -121,7 +121,7 @@ function setUpForm() {
     showText($("file-text").hidden);
     showFormError();
   };
-  $("file-text").onchange = () => order("text", { text: $("file-text").value });
+  $("file-text").onchange = () => command("text", { text: $("file-text").value });
   $("file-save").onclick = saveFile;
   $("file-open").onclick = openFile;
   $("file-name").onfocus = async () => showOptions($("file-names"), (await query("files")).files);

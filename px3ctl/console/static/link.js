@@ -1,4 +1,4 @@
-// The line to the console: its socket, its queries and its orders.
+// The line to the console: its socket, its queries and its commands.
 
 const TOKEN = new URLSearchParams(location.search).get("token");
 const STALE_MS = 2500;
@@ -43,8 +43,8 @@ function post(name, body = {}) {
   return request(name, {}, { method: "POST", body: JSON.stringify(body) });
 }
 
-// Shows a refusal, and tells whether the order was taken.
-async function order(name, body) {
+// Shows a refusal, and tells whether the command was taken.
+async function command(name, body) {
   try {
     await post(name, body);
     return true;

@@ -22,7 +22,7 @@ function offerLiveSettings(settings) {
 }
 
 function startLive() {
-  return order("live", { settings: liveSettings(), auto_flats: $("auto-flats").checked });
+  return command("live", { settings: liveSettings(), auto_flats: $("auto-flats").checked });
 }
 
 function reading(value, unit, digits = 0) {
@@ -48,12 +48,12 @@ function setUpLive() {
   showFacts($("exposure"), [["Counter fill", "–"], ["Dead time", "–"], ["Lowest transmission", "–"]]);
   $("live-settings").oninput = () => (live.isEdited = true);
   $("live-start").onclick = startLive;
-  $("live-flats").onclick = () => order("flats");
+  $("live-flats").onclick = () => command("flats");
   $("live-from-plan").onclick = () => {
     live.isEdited = false;
     if (live.planned) showLiveSettings(live.planned);
   };
-  $("average").onchange = () => order("average", { frames: $("average").value });
+  $("average").onchange = () => command("average", { frames: $("average").value });
   onState((state, previous) => {
     $("live-start").textContent = state.live ? "Apply" : "Start live view";
     $("auto-flats").disabled = state.live !== null;

@@ -21,7 +21,7 @@ function isAllowed(need) {
 
 // Tells whether the instrument is free, once a running live view has been ended.
 async function endLiveView() {
-  if (link.state.live && !(await order("cancel"))) return false;
+  if (link.state.live && !(await command("cancel"))) return false;
   while (link.state.live && isLinked()) await sleep(50);
   return true;
 }
@@ -48,7 +48,7 @@ function openQuestion() {
   const asked = link.state?.role === "controls" && link.state.question;
   if (!asked) return localQuestion;
   const words = asked.emits ? ["Switch X-rays on?", "Switch X-rays on"] : ["Please move the sample", "Done"];
-  return { id: asked.id, title: words[0], text: asked.text, yes: words[1], resolve: (yes) => order("answer", { id: asked.id, yes }) };
+  return { id: asked.id, title: words[0], text: asked.text, yes: words[1], resolve: (yes) => command("answer", { id: asked.id, yes }) };
 }
 
 function showQuestion() {
@@ -88,8 +88,8 @@ function showHeader(state, previous) {
 }
 
 $("beam-off").onclick = beamOff;
-$("take-control").onclick = () => order("control");
-$("reconnect").onclick = () => order("connect");
+$("take-control").onclick = () => command("control");
+$("reconnect").onclick = () => command("connect");
 $("notice-close").onclick = () => showNotice("", false);
 for (const button of document.querySelectorAll("nav button")) button.onclick = () => showTab(button.dataset.tab);
 for (const kind of ["pointerdown", "pointermove", "keydown", "wheel"]) addEventListener(kind, () => (link.used = true), true);

@@ -116,8 +116,8 @@ function setUpPlan() {
   };
   $("tried-pin").onclick = () => {
     const { modality, flat_frames, sample_frames } = plan.tried.plan;
-    order("pin", { settings: triedSettings(), modality, acquisition: { flat_frames, sample_frames } });
+    command("pin", { settings: triedSettings(), modality, acquisition: { flat_frames, sample_frames } });
   };
-  $("unpin").onclick = () => order("pin", { settings: null });
+  $("unpin").onclick = () => command("pin", { settings: null });
   new ResizeObserver(drawPlan).observe($("map"));
 }

@@ -77,10 +77,10 @@ async function compareRuns() {
 function setUpResults() {
   $("run-filter").oninput = showRuns;
   $("compare").onclick = compareRuns;
-  $("resume").onclick = async () => (await order("resume", { file: results.opened.file })) && showTab("run");
+  $("resume").onclick = async () => (await command("resume", { file: results.opened.file })) && showTab("run");
   $("finish").onclick = async () => {
     const { file } = results.opened;
-    if (!(await order("finish", { file }))) return;
+    if (!(await command("finish", { file }))) return;
     await loadRuns();
     openRun(results.runs.find((run) => run.file === file));
   };

@@ -10,7 +10,7 @@ function suggestFolder() {
 
 async function startProcedure() {
   const [procedure, strategy] = $("procedure").value.split(" ");
-  if (await endLiveView()) order("start", { procedure, strategy, out: $("out").value.trim() });
+  if (await endLiveView()) command("start", { procedure, strategy, out: $("out").value.trim() });
 }
 
 function drawGrey(canvas, image, { stretch, pixelUm }) {
@@ -80,8 +80,8 @@ function showProgress(activity) {
 function setUpRun() {
   $("out").oninput = () => (recording.isOutEdited = $("out").value !== "");
   $("start").onclick = startProcedure;
-  $("cancel").onclick = () => order("cancel");
-  $("resume-latest").onclick = () => order("resume", { file: recording.latest.file });
+  $("cancel").onclick = () => command("cancel");
+  $("resume-latest").onclick = () => command("resume", { file: recording.latest.file });
   $("open-latest").onclick = () => {
     showTab("results");
     openRun(recording.latest);

@@ -253,7 +253,7 @@ function endDrag() {
     $("region-name").value = missing; // the experiment takes regions only for the whole pair
   } else {
     const regions = Object.entries(viewer.regions).map(([name, text]) => [name, isFromFile(name) ? null : text]);
-    order("regions", { regions: Object.fromEntries(regions) });
+    command("regions", { regions: Object.fromEntries(regions) });
   }
 }
 
@@ -305,7 +305,7 @@ function setUpViewer() {
   $("regions-clear").onclick = () => {
     viewer.regions = {};
     drawImage();
-    order("regions", { regions: {} });
+    command("regions", { regions: {} });
   };
   for (const button of $("tools").children) button.onclick = () => chooseTool(button.dataset.tool);
   for (const button of $("image-names").children) button.onclick = () => chooseImage(button.dataset.image);

@@ -1,4 +1,7 @@
-"""The instrument behind the console. One thread drives it, one activity at a time; beam-off needs no turn."""
+"""The console's controller: the instrument, and what the commands share.
+
+One thread drives the instrument, one activity at a time. Beam-off needs no turn.
+"""
 
 from __future__ import annotations
 
@@ -9,25 +12,35 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from px3ctl.acquisition import operate
-from px3ctl.acquisition.beam import SwitchedOff
+from px3ctl.acquisition.beam import BEAM_IS_OFF, UNCONFIRMED, SwitchedOff
 from px3ctl.acquisition.session import Session
 from px3ctl.api.acquire import connect
+from px3ctl.api.runs import Run
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
+from px3ctl.config.schema import confined_to
+from px3ctl.console.access import DataFolder, Pages
 from px3ctl.console.activity import Activity
+from px3ctl.console.editor import Editor
+from px3ctl.console.feed import Feed
 from px3ctl.errors import BusyError, Cancelled, CommunicationError, DeviceError, MotionError, Px3Error
 from px3ctl.hal import Device
+from px3ctl.monitor import Progress
+from px3ctl.procedures.align import Centring
+from px3ctl.storage.catalog import Filter, catalog_of
 
 log = logging.getLogger(__name__)
 
 _IDLE_READ_S = 0.5
 _BUSY_READ_S = 2.0
 _CONNECTING_S = 20.0
+_WATCH_S = 0.1
 
-Work = Callable[[Session, Activity], None]
+Work = Callable[[Session], None]
 
 
 @dataclass(frozen=True)
@@ -37,21 +50,39 @@ class Notice:
     number: int = 0
 
 
-class Station:
-    def __init__(self, config: InstrumentConfig) -> None:
+class Controller:
+    def __init__(self, config: InstrumentConfig, folder: DataFolder, editor: Editor, idle_s: float) -> None:
         self.config = config
+        self.folder = folder
+        self.editor = editor
+        self.pages = Pages(idle_s)
+        self.feed = Feed()
         self.activity: Activity | None = None
         self.session: Session | None = None
         self.readings: dict[str, dict[str, object]] = {}
         self.notice = Notice()
+        self.latest_file: Path | None = None
+        self.stage_stops = 0
+        """How often a page has stopped the motors. A move that waited through a stop is dropped."""
+        self.centring: Centring | None = None
+        """The latest centring check, for as long as it can be applied."""
+        self.centring_session: Session | None = None
+        self.axis_offset_px: float | None = None
+        """As the latest centring check found it."""
+        self.last_words = ""
+        """For the terminal, once the controller is closed."""
         self._experiment: Experiment | None = None
         self._connection = ExitStack()
         self._read = 0.0
         self._starting = threading.Lock()
         self._in_use = threading.Lock()  # held while another thread uses the stage, so that it stays open
-        self._orders: queue.Queue[tuple[Activity, Experiment | None, Work] | None] = queue.Queue()
-        self._thread = threading.Thread(target=self._run, name="px3ctl-station", daemon=True)
+        self._queue: queue.Queue[tuple[Activity, Experiment | None, Work] | None] = queue.Queue()
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="px3ctl-controller", daemon=True)
         self._thread.start()
+        for watch in (self._watch_pages, self._watch_stage):
+            threading.Thread(target=watch, name="px3ctl-console-watch", daemon=True).start()
+        self.connect("")
 
     @property
     def beam(self) -> str:
@@ -71,7 +102,10 @@ class Station:
             if self.activity is not None:
                 raise BusyError(f"the instrument is busy ({self.activity.kind}); end that first")
             self.activity = activity
-        self._orders.put((activity, experiment, work))
+        self._queue.put((activity, experiment, work))
+
+    def connect(self, page: str) -> None:
+        self.start(Activity("connection", page), self.editor.draft.experiment, lambda session: None)
 
     def beam_off(self, reason: str) -> None:
         """From any thread, and whatever else is going on."""
@@ -103,7 +137,7 @@ class Station:
         self.notice = Notice(text, is_error, self.notice.number + 1)
 
     def refresh(self) -> None:
-        """Read the devices if it is time. Only on the station's thread, between two frames.
+        """Read the devices if it is time. Only on the controller's thread, between two frames.
 
         Another thread's polling would hold off the tube's auto-stop for a procedure that has hung.
         """
@@ -121,29 +155,72 @@ class Station:
             if self.session is not None:
                 self.session.instrument.stage.stop()
 
+    def note_progress(self, activity: Activity, progress: Progress) -> None:
+        activity.progress = progress
+        self.refresh()
+
+    def forget_other_mounting(self, session: Session) -> None:
+        """The axis lies elsewhere in the image once the sample stands at another distance."""
+        checked_on = self.centring_session
+        if checked_on is not None and checked_on.config.geometry != session.config.geometry:
+            self.axis_offset_px = None
+            self.centring = None
+
+    def open_run(self, name: str) -> Run:
+        run = Run(self.folder.path(name, ".h5"))
+        with confined_to(self.folder.root):
+            _ = run.experiment
+        return run
+
     def close(self) -> None:
+        self._closing.set()
+        session = self.session
         with suppress(DeviceError):  # leaving the session tries again, and says so if it fails
             self.stop("the console was closed")
-        self._orders.put(None)
+        self._queue.put(None)
         self._thread.join()
+        is_off = session is not None and not session.beam_is_on
+        self.last_words = BEAM_IS_OFF if is_off else UNCONFIRMED
+        files = [self.latest_file] if self.latest_file else []
+        for entry in catalog_of(files, Filter(state="interrupted")).entries:
+            self.last_words += f" What was taken is kept in {entry.file}; the console can resume it."
+
+    def _watch_pages(self) -> None:
+        """End what was asked for by a page that is no longer there. A confirmed recording goes on."""
+        while not self._closing.wait(_WATCH_S):
+            activity = self.activity
+            if activity is None or activity.kind in ("connection", "move") or activity.cancel.is_set():
+                continue
+            if activity.is_recorded and (activity.is_confirmed or activity.question is None):
+                continue
+            if reason := self.pages.absence(activity.page):
+                with suppress(DeviceError, BusyError):  # the activity fails with it too, and says so
+                    self.beam_off(reason)
+
+    def _watch_stage(self) -> None:
+        """On a thread of its own: a slow motor record must not delay the end of a beam."""
+        while not self._closing.wait(2 * _WATCH_S):
+            activity = self.activity
+            if activity is not None and activity.kind in ("move", "live view", "centring check"):
+                self.stage_readings()
 
     def _run(self) -> None:
         try:
             while True:
                 try:
-                    order = self._orders.get(timeout=_IDLE_READ_S)
+                    job = self._queue.get(timeout=_IDLE_READ_S)
                 except queue.Empty:
                     self._look_around()
                     continue
-                if order is None:
+                if job is None:
                     return
-                self._carry_out(*order)
+                self._carry_out(*job)
         finally:
             self._disconnect()
 
     def _carry_out(self, activity: Activity, experiment: Experiment | None, work: Work) -> None:
         try:
-            work(self._connected(activity, experiment), activity)
+            work(self._connected(activity, experiment))
         except Exception as error:
             self._report(activity, error)
             if isinstance(error, CommunicationError):  # a lost connection is final
