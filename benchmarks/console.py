@@ -21,7 +21,7 @@ from benchmarks.common import PHANTOM, Row, fastest
 from benchmarks.wire import served
 from px3ctl.console.feed import Feed
 from px3ctl.console.server import Console, running
-from px3ctl_drivers.pixirad_box.bursts import Bursts
+from px3ctl_drivers.pixirad_box.link import BoxBursts
 
 _LIVE_EXPOSURE_S = 0.05
 _LIVE_S = 10
@@ -62,14 +62,14 @@ def _exposure_starts() -> Iterator[dict[int, float]]:
     """By the number of each image, when the box was told to take it."""
     began_s: dict[int, float] = {}
     running_s = collected_s = 0.0
-    start, collect, add = Bursts.start, Bursts.collect, Feed.add
+    start, collect, add = BoxBursts.start, BoxBursts.collect, Feed.add
 
-    def timed_start(bursts: Bursts, *arguments: Any) -> None:
+    def timed_start(bursts: BoxBursts, *arguments: Any) -> None:
         nonlocal running_s
         running_s = time.time()
         start(bursts, *arguments)
 
-    def timed_collect(bursts: Bursts, *arguments: Any) -> Any:
+    def timed_collect(bursts: BoxBursts, *arguments: Any) -> Any:
         nonlocal collected_s
         collected_s = running_s
         return collect(bursts, *arguments)
@@ -80,7 +80,7 @@ def _exposure_starts() -> Iterator[dict[int, float]]:
             began_s[feed.latest.number] = collected_s
 
     with (
-        mock.patch.multiple(Bursts, start=timed_start, collect=timed_collect),
+        mock.patch.multiple(BoxBursts, start=timed_start, collect=timed_collect),
         mock.patch.object(Feed, "add", timed_add),
     ):
         yield began_s

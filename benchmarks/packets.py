@@ -20,8 +20,8 @@ from px3ctl.errors import FrameError
 from px3ctl.procedures.job import carry_out
 from px3ctl.procedures.procedure import Job
 from px3ctl.procedures.radiograph import Radiograph
-from px3ctl_drivers.pixirad.bursts import Lost
-from px3ctl_drivers.pixirad.content import Layout, Watch
+from px3ctl_drivers.pixirad.content import DamageWatch, PacketLayout
+from px3ctl_drivers.pixirad_common.detector import Lost
 from px3ctl_simulators.wire.listener import Listener
 from px3ctl_simulators.wire.packets import Image
 
@@ -128,7 +128,7 @@ def share_found(order: list[int], counts: float, forerunners: int, trials: int =
         low, high = (Image(pixels, 0, 0, np.arange(_PACKETS, dtype=np.uint16), None) for pixels in frames[-1])
         listener.receive(high, None, 0.0)
         frames[-1, 0] = listener.receive(low, list(low.datagrams[order]), 0.0)[0].pixels
-        watch = Watch(Layout(_ROWS, 1024))
+        watch = DamageWatch(PacketLayout(_ROWS, 1024))
         watch.note(0, frames[0, 0])
         for number, frame in enumerate(frames[1:-1], 1):
             watch.examine(number, frame)  # a false alarm would end the benchmark

@@ -29,9 +29,9 @@ from px3ctl.hal import Clock, Context
 from px3ctl.monitor import Monitor
 from px3ctl.storage.layout import Header
 from px3ctl.storage.recorder import Recorder, create
-from px3ctl_drivers.pixirad.content import Watch
-from px3ctl_drivers.pixirad.probes import Probes
-from px3ctl_drivers.pixirad_box.decoder import Decoder
+from px3ctl_drivers.pixirad.content import DamageWatch
+from px3ctl_drivers.pixirad.detector import Probes
+from px3ctl_drivers.pixirad_box.packets import Decoder
 from px3ctl_simulators.wire import Servers, packets
 from px3ctl_simulators.wire.sensor import Sensor
 
@@ -187,7 +187,7 @@ def real_time_run() -> list[Row]:
     with (
         tempfile.TemporaryDirectory() as folder,
         _timed(Sensor, "draw", drawing_s, lambda _, seen, bins, start: bins.high_kev - bins.low_kev < 1),
-        _timed(Watch, "examine", checks_s),
+        _timed(DamageWatch, "examine", checks_s),
         _timed(Probes, "require_in_step", checks_s),
         _timed(Probes, "require_colours_in_order", checks_s),
     ):

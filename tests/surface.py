@@ -22,7 +22,7 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl_drivers.hamamatsu.source import HamamatsuOptions
 from px3ctl_drivers.motor import MotorOptions
 from px3ctl_drivers.pixirad.records import PixiradOptions
-from px3ctl_drivers.pixirad_box.options import BoxOptions
+from px3ctl_drivers.pixirad_box.link import BoxOptions
 from px3ctl_simulators.truth import Truth
 from px3ctl_simulators.wire.faults import WireOptions
 

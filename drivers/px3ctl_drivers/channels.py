@@ -44,7 +44,7 @@ class EpicsOptions(Options):
     timeout_s: Positive = 5.0
 
 
-class Reading(NamedTuple):
+class RecordReading(NamedTuple):
     value: Any
     valid: bool
     """False where the record is in an INVALID alarm: never updated, or its device did not answer."""
@@ -130,7 +130,7 @@ class Channels:
         with self._using():
             return int(ca.element_count(self._ids[name]))
 
-    def read_all(self, names: Iterable[str], count: int | None = None) -> dict[str, Reading]:
+    def read_all(self, names: Iterable[str], count: int | None = None) -> dict[str, RecordReading]:
         """Fresh readings, in one round trip. Enumerations come as their index."""
         readings = {}
         with self._using(), warnings.catch_warnings(action="ignore"):  # pyepics warns of a time-out
@@ -142,7 +142,7 @@ class Channels:
                 reply = ca.get_complete_with_metadata(self._ids[name], ftype=kind, timeout=self.timeout_s)
                 if reply is None:
                     raise self._timed_out(name)
-                readings[name] = Reading(
+                readings[name] = RecordReading(
                     reply["value"], reply["severity"] != _INVALID_ALARM, reply["timestamp"]
                 )
         if count is None and self._traffic.isEnabledFor(logging.DEBUG):

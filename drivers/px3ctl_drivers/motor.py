@@ -67,7 +67,7 @@ class MotorOptions(EpicsOptions):
         return self
 
 
-class Axis:
+class MotorRecord:
     """One motor record. Positions are in mm or degrees, whatever unit the record has."""
 
     def __init__(self, record: str, units: dict[str, float], tolerance: float, options: MotorOptions) -> None:
@@ -210,12 +210,14 @@ class MotorStage(SampleStage):
         super().__init__(context)
         self._options = options = self.read_options(MotorOptions)
         self.timeout_s = options.move_timeout_s
-        self._translation = Axis(options.translation, _LENGTHS, options.tolerance_mm, options)
+        self._translation = MotorRecord(options.translation, _LENGTHS, options.tolerance_mm, options)
         self._rotation = (
-            Axis(options.rotation, _ANGLES, options.tolerance_deg, options) if options.rotation else None
+            MotorRecord(options.rotation, _ANGLES, options.tolerance_deg, options)
+            if options.rotation
+            else None
         )
         self._further = {
-            name: Axis(record, _LENGTHS, options.tolerance_mm, options)
+            name: MotorRecord(record, _LENGTHS, options.tolerance_mm, options)
             for name in AXES
             if (record := getattr(options, name))
         }

@@ -11,7 +11,7 @@ from benchmarks.packets import direct_soak
 from px3ctl.config.instrument import load_instrument
 from px3ctl.errors import BusyError, CommunicationError, DeviceError, FrameError, InputError
 from px3ctl.hal import Context
-from px3ctl_drivers.pixirad_box import PixiradBox, sockets
+from px3ctl_drivers.pixirad_box import PixiradBox, link
 from px3ctl_drivers.pixirad_common.commands import CommandLine
 from wire.detectors import failures, serving, shots_of
 from wire.rig import SETTINGS, eventually
@@ -36,7 +36,7 @@ def true_frames(rig, count):
 
 
 def test_full_frames_arrive_whole_through_linuxs_usual_buffer(monkeypatch):
-    monkeypatch.setattr(sockets, "_WANTED_BUFFER_BYTES", 212992)
+    monkeypatch.setattr(link, "_WANTED_BUFFER_BYTES", 212992)
     with serving("sim-box", rows=402) as rig:
         (shot,) = true_frames(rig, 1)
         assert shot.counts.shape == (2, 402, 1024)
@@ -77,7 +77,7 @@ def test_only_a_frame_that_lacks_a_packet_is_retaken(box, fault, retaken):
 
 
 def test_without_the_linux_call_frames_arrive_too(box, monkeypatch):
-    monkeypatch.setattr(sockets, "_recvmmsg", None)
+    monkeypatch.setattr(link, "_recvmmsg", None)
     box.at_frame(2, "stray-packets")
     assert len(true_frames(box, 3)) == 3
 

@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 
 from px3ctl.errors import FrameError
 from px3ctl.hal import DetectorSettings
-from px3ctl_drivers.pixirad_box.decoder import Decoder, counts_by_code
-from px3ctl_drivers.pixirad_box.packets import Dialect, Packets, Survey
+from px3ctl_drivers.pixirad_box.packets import Decoder, Dialect, Packets, Survey, counts_by_code
 from px3ctl_drivers.pixirad_box.status import parse_alarms, parse_status
 from px3ctl_drivers.pixirad_common import commands
-from px3ctl_drivers.pixirad_common.climate import Climate
+from px3ctl_drivers.pixirad_common.cooling import Climate
 from px3ctl_simulators.wire import packets as simulated
 
 HOST = "127.0.0.1"

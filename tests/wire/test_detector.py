@@ -162,7 +162,7 @@ def test_looking_proves_that_the_box_answers_and_changes_nothing(rig):
 
 def test_a_small_receive_buffer_on_the_iocs_computer_is_named(rig, monkeypatch, tmp_path):
     (tmp_path / "rmem_max").write_text("212992\n")
-    monkeypatch.setattr("px3ctl_drivers.pixirad.plugin._BUFFER_LIMIT", tmp_path / "rmem_max")
+    monkeypatch.setattr("px3ctl_drivers.pixirad.bursts._BUFFER_LIMIT", tmp_path / "rmem_max")
     rig.keys["simulated"] = False
     with rig.device("detector") as detector:
         assert "net.core.rmem_max=4194304" in failures(detector)["receive buffer"]

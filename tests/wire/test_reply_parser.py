@@ -2,7 +2,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from px3ctl_drivers.hamamatsu.protocol import BadReply, Refusal, parse_reply
+from px3ctl_drivers.hamamatsu.link import BadReply, Refusal, parse_reply
 
 seeded = settings(derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 commands = st.sampled_from(["SAR", "SNR", "SVI", "SCF", "SWS", "HIV 50", "CFS 1", "XON", "XOF", "TYP"])

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from px3ctl.errors import FrameError
-from px3ctl_drivers.pixirad.bursts import Lost
-from px3ctl_drivers.pixirad.content import Layout, Watch, colour_order
+from px3ctl_drivers.pixirad.content import DamageWatch, PacketLayout, colour_order
+from px3ctl_drivers.pixirad_common.detector import Lost
 from px3ctl_simulators.wire.box import RUNS
 from px3ctl_simulators.wire.listener import Listener
 from px3ctl_simulators.wire.packets import Image
@@ -51,7 +51,7 @@ def through_the_ioc(images, orders):
 
 def examine(images):
     """A forerunner, then the high and low image of each frame."""
-    watch = Watch(Layout(ROWS, 1024))
+    watch = DamageWatch(PacketLayout(ROWS, 1024))
     watch.note(0, images[0])
     frames = enumerate(zip(images[2::2], images[1::2], strict=False), 1)
     return [watch.examine(number, np.stack(colours)) for number, colours in frames]
@@ -147,8 +147,8 @@ def test_no_sound_frame_is_refused_whatever_the_scene():
 )
 def test_a_narrow_window_shows_a_stream_that_is_out_of_step(orders, verdict):
     high, low = through_the_ioc(counted(500, 500, 1, 0.01, 1, 0.01), orders)[-2:]
-    assert colour_order(Layout(ROWS, 1024), np.stack([low, high])) == verdict
-    assert colour_order(Layout(ROWS, 1024), np.zeros((2, *SHAPE), np.uint16)) == "unknown"
+    assert colour_order(PacketLayout(ROWS, 1024), np.stack([low, high])) == verdict
+    assert colour_order(PacketLayout(ROWS, 1024), np.zeros((2, *SHAPE), np.uint16)) == "unknown"
 
 
 @pytest.fixture

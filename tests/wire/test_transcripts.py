@@ -56,7 +56,7 @@ class ScriptedPort:
 
 @pytest.fixture
 def transcript(mocker, tmp_path):
-    mocker.patch("px3ctl_drivers.hamamatsu.watch.Watch.start")  # its polls come at no fixed place
+    mocker.patch("px3ctl_drivers.hamamatsu.source.KeepAlive.start")  # its polls come at no fixed place
 
     @contextmanager
     def play(*script, opening=OPEN):

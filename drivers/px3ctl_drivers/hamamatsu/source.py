@@ -1,8 +1,9 @@
-"""The source as the procedures see it."""
+"""The source as the procedures see it, and the keep-alive that holds its beam on."""
 
 from __future__ import annotations
 
 import logging
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,10 +17,18 @@ from px3ctl.errors import BeamError, CommunicationError, DeviceError
 from px3ctl.hal import Check, Context, Options, SourceSettings, SourceState, SourceStatus, XraySource
 from px3ctl.hal.source import Lapsed, SelfTestFailed
 from px3ctl.signals import refuse_if_terminated
-from px3ctl_drivers.hamamatsu import protocol
-from px3ctl_drivers.hamamatsu.link import BadLine, Link
-from px3ctl_drivers.hamamatsu.protocol import Refusal
-from px3ctl_drivers.hamamatsu.watch import Watch
+from px3ctl_drivers.hamamatsu.link import (
+    ADVICE,
+    INTERLOCK_OPEN,
+    NOT_ALLOWED,
+    PREHEATING,
+    STATES,
+    BadLine,
+    Link,
+    Refusal,
+    hardware_error,
+    self_test_verdict,
+)
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +39,53 @@ _PROGRAMME_GRACE_S = 10.0
 _WARM_UP_S = {1: 900.0, 2: 2400.0, 3: 7200.0}  # by pattern
 _WARM_UP_STEPS = 6
 _SELF_TEST_S = 90.0
+
+
+class KeepAlive:
+    """Feeds the tube's auto-stop for as long as the procedure has promised progress.
+
+    It calls `look` until that returns False or it is stopped, and `expire` if the promise runs out.
+    Promises are in real seconds, like the auto-stop, however fast a simulation runs.
+    """
+
+    def __init__(
+        self, lock: threading.RLock, period_s: float, look: Callable[[], bool], expire: Callable[[], None]
+    ) -> None:
+        self._lock, self._period_s, self._look, self._expire = lock, period_s, look, expire
+        self._until = 0.0
+        self._stopped = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def promise(self, seconds: float) -> None:
+        self._until = time.monotonic() + seconds
+
+    def start(self) -> None:
+        self.stop()
+        self._stopped = threading.Event()
+        # A daemon, so that it cannot hold the beam on for a program that has ended.
+        self._thread = threading.Thread(
+            target=self._run, args=(self._stopped,), name="px3ctl-keep-alive", daemon=True
+        )
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopped.set()
+
+    def join(self) -> None:
+        self.stop()
+        if self._thread is not None and self._thread.is_alive():
+            self._thread.join()
+
+    def _run(self, stopped: threading.Event) -> None:
+        while not stopped.wait(self._period_s):
+            with self._lock:
+                if stopped.is_set():
+                    return
+                if time.monotonic() > self._until:
+                    self._expire()
+                    return
+                if not self._look():
+                    return
 
 
 class HamamatsuOptions(Options):
@@ -45,11 +101,11 @@ class HamamatsuSource(XraySource):
         super().__init__(context)
         self._options = options = self.read_options(HamamatsuOptions)
         self._link = Link(options.port, options.baud, options.timeout_s)
-        self._watch = Watch(self._link.lock, _LOOK_S, self._look, self._expire)
+        self._keep_alive = KeepAlive(self._link.lock, _LOOK_S, self._look, self._expire)
         self._model = ""
         self._started: SourceState | None = None  # the emission that this driver has asked for
         self._steady = False
-        self._seen: DeviceError | None = None  # what the watch saw and nobody has been told yet
+        self._seen: DeviceError | None = None  # what the keep-alive saw and nobody has been told yet
 
     def connect(self) -> None:
         self._link.open()
@@ -70,20 +126,20 @@ class HamamatsuSource(XraySource):
             if self._started is not None and self._link.is_open:
                 self._switch_off_or_warn()
         finally:
-            self._watch.join()
+            self._keep_alive.join()
             self._link.close()
 
     def status(self) -> SourceStatus:
         with self._link.lock:
             code, voltage_kv, current_ua, *_ = self._link.numbers("SAR")
-            state = protocol.STATES[code]
-            detail = protocol.ADVICE.get(state, "")
+            state = STATES[code]
+            detail = ADVICE.get(state, "")
             if state is SourceState.BLOCKED:
                 error, interlock, preheating, _ = self._link.numbers("SNR")
                 causes = (
-                    (error, protocol.hardware_error(error)),
-                    (interlock, protocol.INTERLOCK_OPEN),
-                    (preheating, protocol.PREHEATING),
+                    (error, hardware_error(error)),
+                    (interlock, INTERLOCK_OPEN),
+                    (preheating, PREHEATING),
                 )
                 detail = (
                     "; ".join(text for present, text in causes if present) or "no reason given; try again"
@@ -97,10 +153,10 @@ class HamamatsuSource(XraySource):
         return SourceSettings(voltage_kv, current_ua, FOCI[self._link.numbers("SCF")[0]])
 
     def keep_alive(self, seconds: float) -> None:
-        self._watch.promise(seconds)
+        self._keep_alive.promise(seconds)
 
     def configure(self, settings: SourceSettings) -> SourceSettings:
-        with self._link.lock:  # the watch must not judge the output by half-changed presets
+        with self._link.lock:  # the keep-alive must not judge the output by half-changed presets
             return super().configure(settings)
 
     def require_ready(self) -> None:
@@ -116,14 +172,14 @@ class HamamatsuSource(XraySource):
         status = self.status()
         error, interlock, preheating, _ = self._link.numbers("SNR")
         cold, low = self._link.numbers("SWE")[0] != 0, self._link.numbers("SBT")[0] != 0
-        advice = protocol.ADVICE[SourceState.NEEDS_WARM_UP]
+        advice = ADVICE[SourceState.NEEDS_WARM_UP]
         checks = [
             self._check_model(),
             Check(
                 "hardware",
                 not error,
                 f"error {error}" if error else "no error",
-                protocol.hardware_error(error),
+                hardware_error(error),
             ),
             Check("interlock", not interlock, "open" if interlock else "closed", "close the cabinet"),
             Check("preheating", not preheating, "running" if preheating else "done", "wait about a minute"),
@@ -161,7 +217,7 @@ class HamamatsuSource(XraySource):
         )
         if self._link.numbers("ZTE") != [1]:
             raise BeamError("the self-test ended early; run it again")
-        verdict = protocol.self_test_verdict(self._link.ask("ZTR"))
+        verdict = self_test_verdict(self._link.ask("ZTR"))
         if not all(check.ok for check in verdict):
             raise SelfTestFailed(verdict)
         progress(1.0)
@@ -195,7 +251,7 @@ class HamamatsuSource(XraySource):
         self._start("XON", SourceState.EMITTING)
 
     def _switch_off(self) -> None:
-        self._watch.stop()
+        self._keep_alive.stop()
         if self._link.lock.acquire(timeout=_LINE_WAIT_S):
             self._link.lock.release()
         else:  # another thread is waiting out a bad reply
@@ -207,11 +263,11 @@ class HamamatsuSource(XraySource):
             try:
                 self._link.send_first("XOF")
             except Refusal as refusal:
-                if refusal.code != protocol.NOT_ALLOWED:  # as it may be when nothing is on
+                if refusal.code != NOT_ALLOWED:  # as it may be when nothing is on
                     raise
             status = self._await(lambda state: not state.emits)
             if was_on and status.state in (SourceState.BLOCKED, SourceState.OVERLOAD):
-                self._seen = self._seen or self._went_off(status)  # since the watch last looked
+                self._seen = self._seen or self._went_off(status)  # since the keep-alive last looked
 
     def _switch_off_or_warn(self) -> None:
         try:
@@ -237,7 +293,7 @@ class HamamatsuSource(XraySource):
                     raise BeamError(f"{doubt}; `{command}` had no effect and is never repeated") from None
             else:
                 self._await(lambda found: found not in (SourceState.READY, SourceState.NEEDS_WARM_UP))
-            self._watch.start()
+            self._keep_alive.start()
         except BaseException:
             self._switch_off_or_warn()
             raise
@@ -291,7 +347,7 @@ class HamamatsuSource(XraySource):
         return seen
 
     def _look(self) -> bool:
-        """One poll of the watch. It keeps the first fault, which may be gone by the end of the frame."""
+        """One poll of the keep-alive. It keeps the first fault, which may be gone by the end of the frame."""
         try:
             status = self.status()
         except DeviceError as error:

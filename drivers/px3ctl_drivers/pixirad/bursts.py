@@ -1,4 +1,4 @@
-"""Short sequences of exposures, each accepted whole or not at all.
+"""Arrays from the image plugin, in short sequences that are each accepted whole or not at all.
 
 Nothing in an array says which frame it is, so a burst counts when exactly its own ids, and as many
 arrays, have arrived.
@@ -7,22 +7,31 @@ arrays, have arrived.
 from __future__ import annotations
 
 import logging
+import socket
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from px3ctl.config.instrument import DetectorSpec
 from px3ctl.errors import BusyError, CommunicationError, FrameError
 from px3ctl.hal import Check, Clock
 from px3ctl_drivers.channels import Channels
 from px3ctl_drivers.pixirad import records
-from px3ctl_drivers.pixirad.plugin import Plugin
+from px3ctl_drivers.pixirad_common.detector import (
+    RECEIVE_BUFFER_BYTES,
+    Lost,
+    real_time_s,
+    receive_buffer_check,
+)
 from px3ctl_drivers.pixirad_common.options import MAX_BURST_FRAMES
 
+_BUFFER_LIMIT = Path("/proc/sys/net/core/rmem_max")
 traffic = logging.getLogger("px3ctl.traffic.detector")
 
 _CHECK_S = 0.05
@@ -33,8 +42,81 @@ _STUCK = (
 )
 
 
-class Lost(Exception):
-    """The burst must be taken again; the message says why."""
+class ImagePlugin:
+    """Tells whether the image plugin hands over the camera's arrays whole and unaltered."""
+
+    def __init__(self, camera: Channels, image: Channels, spec: DetectorSpec) -> None:
+        self._camera = camera
+        self._image = image
+        self._spec = spec
+        self.size = 2 * spec.rows * spec.columns
+        self._camera_port = ""
+
+    def check_sizes(self) -> list[Check]:
+        spec = self._spec
+        model, rows, columns = self._camera.read("Model_RBV", "MaxSizeX_RBV", "MaxSizeY_RBV").values()
+        capacity = self._image.capacity("ArrayData")
+        return [
+            Check(
+                "sensor",
+                (rows, columns) == (spec.rows, spec.columns),
+                f"{model}, {rows} × {columns} pixels",
+                f"expected {spec.rows} × {spec.columns}; see detector.rows and detector.columns",
+            ),
+            Check(
+                "array size",
+                capacity >= self.size,
+                f"{capacity} elements",
+                f"frames would be cut short; set NELEMENTS={self.size} for the plugin in the IOC's st.cmd",
+            ),
+        ]
+
+    def check_route(self) -> list[Check]:
+        prefix = self._image.prefix
+        self._camera_port = self._camera_port or self._camera.read("PortName_RBV")["PortName_RBV"]
+        throttle = [records.THROTTLE] if self._image.has(records.THROTTLE) else []
+        now = self._image.read("NDArrayPort_RBV", *throttle)
+        rate = now.get(records.THROTTLE, 0)
+        return [
+            Check(
+                "array source",
+                now["NDArrayPort_RBV"] == self._camera_port,
+                f"port {now['NDArrayPort_RBV']}",
+                f"another plugin may alter the counts: set {prefix}NDArrayPort to {self._camera_port}",
+            ),
+            Check(
+                "array rate",
+                not rate,
+                f"limited to {rate:g} bytes/s" if rate else "unlimited",
+                f"the plugin would drop frames: set {prefix}MaxByteRate to 0",
+            ),
+        ]
+
+    def check_transfer(self) -> Check:
+        count = min(self.size, self._image.capacity("ArrayData"))
+        with suppress(CommunicationError):
+            self._image.read_all(["ArrayData"], count)
+            return Check("array transfer", True, f"{2 * count} bytes")
+        self._image.check()
+        remedy = f"set EPICS_CA_MAX_ARRAY_BYTES to {2 * self.size + 100} or more in the IOC"
+        return Check("array transfer", False, f"the IOC refuses to send {2 * count} bytes", remedy)
+
+    def check_receive_buffer(self, *, simulated: bool) -> Check:
+        """No record shows the IOC's buffer, so it can be checked only on this computer."""
+        host = self._camera.server_host()
+        ours = ("localhost", socket.gethostname().partition(".")[0])
+        if host.startswith("127.") or host.partition(".")[0] in ours:
+            with suppress(OSError, ValueError):
+                return receive_buffer_check(int(_BUFFER_LIMIT.read_text("ascii")), simulated=simulated)
+        advice = f"not checked: on {host}, net.core.rmem_max must be {RECEIVE_BUFFER_BYTES} or more"
+        return Check("receive buffer", True, advice)
+
+    def explain_missing_array(self) -> str:
+        """Why an array's id came without the array."""
+        transfer = self.check_transfer()
+        if not transfer.ok:
+            return f"{transfer.detail}; {transfer.remedy}"
+        return "Channel Access skipped an array, as it does when this computer or the network pauses"
 
 
 class Array(NamedTuple):
@@ -43,19 +125,19 @@ class Array(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Burst:
+class _IocBurst:
     ids: list[int]
     deadline: float
 
 
-class Bursts:
+class IocBursts:
     """`require_answer` raises if the box itself is silent."""
 
     def __init__(
         self,
         camera: Channels,
         image: Channels,
-        plugin: Plugin,
+        plugin: ImagePlugin,
         *,
         require_answer: Callable[[], None],
         clock: Clock,
@@ -70,7 +152,7 @@ class Bursts:
         self._arrival = threading.Condition()
         self._arrays: list[NDArray[Any]] = []
         self._ids: list[int] = []
-        self._running: _Burst | None = None
+        self._running: _IocBurst | None = None
         self._count = 0
         self._subscribed = False
 
@@ -93,7 +175,7 @@ class Bursts:
             self._subscribed = True
             # Subscriptions open, in turn, with old values, which must not be taken for new ones. A fresh
             # IOC has no array to open with.
-            self._wait(lambda: bool(self._ids), self._now_s() + self._image.timeout_s)
+            self._wait(lambda: bool(self._ids), real_time_s(self._clock) + self._image.timeout_s)
 
     def last_id(self) -> int:
         """The id of the IOC's latest array, once no other program's sequence runs."""
@@ -113,9 +195,9 @@ class Bursts:
             self._arrays.clear()
             self._ids.clear()
         duration_s = count * (exposure_s + self._readout_s) / self._clock.speed
-        self._running = _Burst(
+        self._running = _IocBurst(
             ids=list(range(last_id + 1, last_id + count + 1)),
-            deadline=self._now_s() + duration_s + self._camera.timeout_s,
+            deadline=real_time_s(self._clock) + duration_s + self._camera.timeout_s,
         )
         self._camera.send("Acquire", 1)
 
@@ -196,12 +278,12 @@ class Bursts:
                 f"the detector is acquiring for another program, {length}; wait, because aborting a "
                 "sequence upsets it"
             )
-        self._await_end(self._now_s() + left_s / self._clock.speed + self._camera.timeout_s)
+        self._await_end(real_time_s(self._clock) + left_s / self._clock.speed + self._camera.timeout_s)
 
     def _await_end(self, deadline: float) -> None:
         """An overdue sequence is left stuck: freeing the record would only hide what has happened."""
         while True:
-            overdue = self._now_s() > deadline
+            overdue = real_time_s(self._clock) > deadline
             if not self._camera.read("Acquire_RBV")["Acquire_RBV"]:
                 return
             if overdue:
@@ -220,14 +302,10 @@ class Bursts:
 
     def _wait(self, arrived: Callable[[], bool], deadline: float) -> None:
         with self._arrival:
-            while not arrived() and self._now_s() < deadline:
+            while not arrived() and real_time_s(self._clock) < deadline:
                 self._camera.check()
                 self._image.check()
                 self._arrival.wait(_CHECK_S)
-
-    def _now_s(self) -> float:
-        """Time-outs count real seconds, however fast a simulated clock runs."""
-        return self._clock.now() / self._clock.speed
 
     def _receive(self, inbox: list[Any], value: Any) -> None:
         with self._arrival:

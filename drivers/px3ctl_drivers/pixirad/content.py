@@ -19,7 +19,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from px3ctl import pixirad
-from px3ctl_drivers.pixirad.bursts import Lost
+from px3ctl_drivers.pixirad_common.detector import Lost
 
 Image = NDArray[np.uint16]
 Counts = NDArray[np.int64]
@@ -38,7 +38,7 @@ _MEMORY = 8  # frames
 _SLOPE_VARIANCE = 1.22  # neighbouring slopes share a pixel
 
 
-class Layout:
+class PacketLayout:
     """Where the packets lie in an image of one or two modules."""
 
     def __init__(self, rows: int, columns: int) -> None:
@@ -69,10 +69,10 @@ class Layout:
         return f"packet {packet}, near row {max(first, 0)}"
 
 
-class Watch:
+class DamageWatch:
     """Holds each frame against the one before it."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: PacketLayout) -> None:
         self._layout = layout
         self._last_image: Image | None = None
         self._patterns: list[Slopes] = []
@@ -155,7 +155,7 @@ class Watch:
             raise Lost(f"UDP packets reached the IOC out of order ({layout.name(misplaced[0])})")
 
 
-def colour_order(layout: Layout, colours: Image) -> Literal["right", "wrong", "unknown"]:
+def colour_order(layout: PacketLayout, colours: Image) -> Literal["right", "wrong", "unknown"]:
     """Of a frame whose thresholds are so close that the high bin holds nearly all counts.
 
     Out of step, each image is made of two, and the first group of packets has the colours swapped.

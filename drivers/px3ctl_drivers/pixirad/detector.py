@@ -1,32 +1,39 @@
-"""The detector as the procedures see it."""
+"""The detector as the procedures see it, through the IOC, and the probes that vouch for its frames."""
 
 from __future__ import annotations
 
 import logging
 import math
 import time
-from collections.abc import Generator
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from px3ctl import pixirad
 from px3ctl.errors import DeviceError, FrameError
 from px3ctl.hal import Check, Context, DetectorSettings, Frame
-from px3ctl.hal.cooling import CooledDetector, CoolingProgress
+from px3ctl.hal.cooling import CoolingProgress
 from px3ctl.pixirad import COUNT_MODES, DEFAULT_COUNT_MODE, CountMode
 from px3ctl_drivers.channels import Channels
 from px3ctl_drivers.pixirad import records
-from px3ctl_drivers.pixirad.bursts import Array, Bursts, Lost
-from px3ctl_drivers.pixirad.camera import Camera
-from px3ctl_drivers.pixirad.content import Image, Layout, Watch
-from px3ctl_drivers.pixirad.health import IocThermostat
-from px3ctl_drivers.pixirad.plugin import Plugin
-from px3ctl_drivers.pixirad.probes import Probes, as_colours
-from px3ctl_drivers.pixirad_common.climate import NoReadings, climate_readings, require
+from px3ctl_drivers.pixirad.bursts import Array, ImagePlugin, IocBursts
+from px3ctl_drivers.pixirad.camera import CameraSettings, IocThermostat
+from px3ctl_drivers.pixirad.content import DamageWatch, Image, PacketLayout, colour_order
+from px3ctl_drivers.pixirad.records import PixiradOptions
 from px3ctl_drivers.pixirad_common.commands import CommandLine
-from px3ctl_drivers.pixirad_common.cooling import Cooling
-from px3ctl_drivers.pixirad_common.frames import dark_settings, flipped, require_dark
+from px3ctl_drivers.pixirad_common.cooling import Cooling, NoReadings, climate_readings, require
+from px3ctl_drivers.pixirad_common.detector import BurstDetector, Lost, failed_check
 
+_TIMING_S = (0.03, 1.0)  # the longer one decides, in case the IOC or its link is only slow
+_COLOURS_S = 0.002
+_PROBE_KEV = 20.0  # well below the end of any spectrum
+_WINDOW_KEV = 0.3
+_SCRAMBLED_NOTE = "Scrambled: restart the IOC"
+_USUAL_NOTE = "UDP speed"
+_REMEDY = "restart the IOC, and check its receive buffer"
 log = logging.getLogger(__name__)
 
 _TELLING_PIXELS = 64
@@ -35,20 +42,98 @@ _PROBES_S = 2.0
 _STRIP = 128
 
 
-class PixiradDetector(CooledDetector):
+class Probes:
+    """Short exposures that show whether the IOC's images still begin where the detector's do."""
+
+    def __init__(
+        self, camera: CameraSettings, bursts: IocBursts, layout: PacketLayout, watch: DamageWatch
+    ) -> None:
+        self._camera = camera
+        self._bursts = bursts
+        self._layout = layout
+        self._watch = watch
+
+    def check_note(self) -> Check:
+        """What the last timing probe found, whichever px3ctl took it."""
+        scrambled = self._camera.channels.read(records.NOTE)[records.NOTE] == _SCRAMBLED_NOTE
+        return Check("image stream", not scrambled, "scrambled" if scrambled else "no fault noted", _REMEDY)
+
+    def require_in_step(self, settings: DetectorSettings) -> None:
+        """Needs no beam. Out of step, an image begins before its exposure, so it takes longer to arrive.
+
+        The array has one colour, which also ends an autocalibration cleanly.
+        """
+        packets = pixirad.PACKET_GROUP * math.ceil(self._layout.packets / pixirad.PACKET_GROUP)
+        size_mb = packets * pixirad.DATAGRAM_BYTES / 2**20
+        for exposure_s in _TIMING_S:
+            self._take(replace(settings, exposure_s=exposure_s), records.ONE_COLOUR, frames=1)
+            now = self._camera.channels.read(records.SPEED, records.NOTE)
+            if now[records.SPEED] * exposure_s > size_mb:
+                if now[records.NOTE] == _SCRAMBLED_NOTE:
+                    self._leave_note(_USUAL_NOTE)
+                return
+        self._watch.forget()
+        self._leave_note(_SCRAMBLED_NOTE)
+        raise FrameError(
+            f"the IOC's frames are scrambled: since a lost or doubled UDP packet, it builds each image "
+            f"from parts of two; {_REMEDY}"
+        )
+
+    def require_colours_in_order(self, settings: DetectorSettings) -> None:
+        """With the beam on. Where too few photons come to tell, the timing decides."""
+        low_kev = min(settings.low_kev, max(_PROBE_KEV, settings.hit_kev + 1))
+        narrow = replace(settings, low_kev=low_kev, high_kev=low_kev + _WINDOW_KEV, exposure_s=_COLOURS_S)
+        # Out of step, the first frame would still hold parts of the one before.
+        order = colour_order(self._layout, self._take(narrow, records.TWO_COLOURS, frames=2))
+        if order != "right":
+            self.require_in_step(settings)
+        if order == "wrong":
+            raise Lost(
+                f"with the thresholds {_WINDOW_KEV:g} keV apart, the low bin counts more than the high bin; "
+                "the colours are swapped, or the low one is no window"
+            )
+
+    def _take(self, settings: DetectorSettings, frame_type: int, frames: int) -> Image:
+        """The colours of the last frame."""
+        self._bursts.finish()
+        last_id = self._bursts.last_id()
+        self._camera.ensure(settings, frame_type)
+        self._bursts.start(frames, settings.exposure_s, last_id)
+        array = self._bursts.collect()[-1]
+        colours = as_colours(array, self._layout, 1 if frame_type == records.ONE_COLOUR else 2)
+        self._watch.note(array.unique_id, colours[0])
+        return colours
+
+    def _leave_note(self, text: str) -> None:
+        with suppress(DeviceError):  # access security may forbid it
+            self._camera.channels.send(records.NOTE, text)
+            self._camera.channels.read(records.NOTE)
+
+
+def as_colours(array: Array, layout: PacketLayout, count: int = 2) -> Image:
+    """Shape (colour, column, row). The waveform is signed, and may be wider than the counts."""
+    size = count * layout.columns * layout.rows
+    if array.values.size < size:
+        raise Lost(f"the array was cut short at {array.values.size} of {size} elements; check NELEMENTS")
+    values = array.values[:size]
+    counts = values.view(np.uint16) if values.dtype == np.int16 else values.astype(np.uint16)
+    return counts.reshape(count, layout.columns, layout.rows)
+
+
+class PixiradDetector(BurstDetector[PixiradOptions]):
     def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self._options = options = self.read_options(records.PixiradOptions)
+        super().__init__(context, PixiradOptions)
+        options = self._options
         self._channels = Channels(self.role, options.camera, records.CAMERA, options)
         self._image = Channels(self.role, options.image, records.IMAGE, options, optional=[records.THROTTLE])
         self._thermostat = IocThermostat(self._channels, options)
-        self._layout = Layout(self.spec.rows, self.spec.columns)
+        self._layout = PacketLayout(self.spec.rows, self.spec.columns)
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._camera = Camera(self._channels)
-        self._plugin = Plugin(self._channels, self._image, self.spec)
-        self._bursts = Bursts(
+        self._camera = CameraSettings(self._channels)
+        self._plugin = ImagePlugin(self._channels, self._image, self.spec)
+        self._bursts = IocBursts(
             self._channels,
             self._image,
             self._plugin,
@@ -56,9 +141,9 @@ class PixiradDetector(CooledDetector):
             clock=self.clock,
             readout_s=self.spec.readout_s,
         )
-        self._watch = Watch(self._layout)
+        self._watch = DamageWatch(self._layout)
         self._probes = Probes(self._camera, self._bursts, self._layout, self._watch)
-        self._settings = dark_settings(self.spec, DEFAULT_COUNT_MODE)
+        self._settings = self._dark_settings(DEFAULT_COUNT_MODE)
         self._previous: Image = np.empty(0, np.uint16)
         self._colours_probed = False
         self._step_is_proven = False
@@ -80,7 +165,7 @@ class PixiradDetector(CooledDetector):
     @property
     def frame_timeout_s(self) -> float:
         options = self._options
-        burst_s = max(options.burst_s, self._settings.exposure_s + self.spec.readout_s)
+        burst_s = max(options.burst_s, self._period_s)
         attempt_s = 2 * burst_s + options.timeout_s + _PROBES_S
         return (options.retakes + 2) * attempt_s + options.status_timeout_s
 
@@ -88,7 +173,7 @@ class PixiradDetector(CooledDetector):
         try:
             health = self._thermostat.proven().checks(self._options)
         except NoReadings as error:
-            health = [error.as_check()]
+            health = [failed_check("readings", f"unknown: {error}")]
         return [
             *self._plugin.check_sizes(),
             self._plugin.check_transfer(),
@@ -105,8 +190,7 @@ class PixiradDetector(CooledDetector):
         try:
             self._probes.require_in_step(self._settings)
         except (FrameError, Lost) as error:
-            cause, _, remedy = str(error).partition("; ")
-            return [Check("dark image", False, cause, remedy)]
+            return [failed_check("dark image", error)]
         speed_mb_s = self._channels.read(records.SPEED)[records.SPEED]
         return [Check("dark image", True, f"in step, at {speed_mb_s:.0f} MB/s")]
 
@@ -126,12 +210,6 @@ class PixiradDetector(CooledDetector):
             **climate_readings(health.climate if health else None, self._options),
         }
 
-    def cool_down(self, progress: CoolingProgress) -> list[str]:
-        return self._cooling(progress).cool_down()
-
-    def warm_for_power_off(self, progress: CoolingProgress) -> list[str]:
-        return self._cooling(progress).warm_for_power_off()
-
     def _cooling(self, progress: CoolingProgress) -> Cooling:
         options = self._options
         self._bursts.finish()
@@ -147,7 +225,7 @@ class PixiradDetector(CooledDetector):
         self._camera.held["HVValue_RBV"] = self._thermostat.look().wanted_bias_v
         self._inspect()
         self._camera.write({"CountMode": COUNT_MODES.index(mode)})
-        self._settings = dark_settings(self.spec, mode)
+        self._settings = self._dark_settings(mode)
         self._camera.apply(self._settings, records.ONE_COLOUR)
         self._channels.send("AutoCalibrate", 1)
         self.clock.sleep(self._options.autocalibration_s)
@@ -160,7 +238,7 @@ class PixiradDetector(CooledDetector):
             (dark,) = self._frames(1)
         finally:
             self._colours_probed = not self._options.content_tests
-        require_dark(dark.counts, self._options, "autocalibration_s")
+        self._require_dark(dark.counts, "autocalibration_s")
 
     def _take_over(self) -> None:
         require(self._plugin.check_route())
@@ -175,33 +253,22 @@ class PixiradDetector(CooledDetector):
         self._settings = settings
         return self._camera.apply(settings, records.TWO_COLOURS)
 
-    def _frames(self, count: int) -> Generator[Frame]:
-        period_s = self._settings.exposure_s + self.spec.readout_s
-        longest = self._options.burst_frames(period_s, self.longest_burst_s)
-        length = longest
-        failures = 0
+    def _finish_burst(self) -> None:
         self._bursts.finish()
-        while count:
-            try:
-                frames, ended_by_s = self._burst(length, count)
-            except Lost as loss:
-                self._watch.forget()
-                self._bursts.finish()
-                self._inspect()  # which may know a deeper cause
-                length = 1
-                failures += 1
-                if failures > self._options.retakes:
-                    raise FrameError(f"a frame was lost {failures} times running: {loss}") from None
-                log.warning("retaking lost frames: %s", loss)
-                continue
-            length = min(2 * length, longest)
-            failures = 0
-            count -= len(frames)
-            while frames:
-                unique_id, colours = frames.pop(0)
-                yield Frame(self._orient(colours), unique_id, ended_by_s)
 
-    def _burst(self, length: int, count: int) -> tuple[list[tuple[int, Image]], float]:
+    def _burst(self, length: int, count: int) -> Iterator[Frame]:
+        try:
+            frames, ended_by_s = self._sound_burst(length, count)
+        except Lost:
+            self._watch.forget()
+            self._bursts.finish()
+            self._inspect()  # which may know a deeper cause
+            raise
+        while frames:
+            unique_id, colours = frames.pop(0)
+            yield Frame(self._orient(colours), unique_id, ended_by_s)
+
+    def _sound_burst(self, length: int, count: int) -> tuple[list[tuple[int, Image]], float]:
         """Up to `length` of the `count` frames still due, all vouched for, and when they had ended."""
         if not self._bursts.running:
             self._start(min(length, count))
@@ -261,7 +328,7 @@ class PixiradDetector(CooledDetector):
 
     def _orient(self, colours: Image) -> NDArray[np.uint16]:
         """The IOC's first index runs along our rows. Its colour 0 is already the window."""
-        counts = flipped(colours.transpose(0, 2, 1), self._options)
+        counts = self._flipped(colours.transpose(0, 2, 1))
         frame = np.empty(self.spec.frame_shape, np.uint16)
         for first in range(0, self.spec.columns, _STRIP):  # strips fit the cache: twice as fast
             frame[:, :, first : first + _STRIP] = counts[:, :, first : first + _STRIP]

@@ -1,10 +1,10 @@
-"""The detector as the procedures see it."""
+"""The detector as the procedures see it, over the box's own link."""
 
 from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Generator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
@@ -14,25 +14,26 @@ from numpy.typing import NDArray
 from px3ctl import pixirad
 from px3ctl.errors import CommunicationError, DeviceError, FrameError, InputError
 from px3ctl.hal import Check, Context, DetectorSettings, Frame
-from px3ctl.hal.cooling import CooledDetector, CoolingProgress
+from px3ctl.hal.cooling import CoolingProgress
 from px3ctl.pixirad import CountMode
 from px3ctl_drivers.claim import claim
-from px3ctl_drivers.pixirad_box.bursts import Bursts
-from px3ctl_drivers.pixirad_box.decoder import Decoder
-from px3ctl_drivers.pixirad_box.health import BoxThermostat, health_checks, power_checks
-from px3ctl_drivers.pixirad_box.options import BoxOptions
-from px3ctl_drivers.pixirad_box.packets import Dialect, FramePackets, Packets, Survey
-from px3ctl_drivers.pixirad_box.sockets import enlarge_buffer, listen
-from px3ctl_drivers.pixirad_box.status import Status, StatusListener
+from px3ctl_drivers.pixirad_box.link import BoxBursts, BoxOptions, enlarge_buffer, listen
+from px3ctl_drivers.pixirad_box.packets import Decoder, Dialect, FramePackets, Packets, Survey
+from px3ctl_drivers.pixirad_box.status import (
+    BoxStatus,
+    BoxThermostat,
+    StatusListener,
+    health_checks,
+    power_checks,
+)
 from px3ctl_drivers.pixirad_common import commands
-from px3ctl_drivers.pixirad_common.climate import NoReadings, climate_readings, require
-from px3ctl_drivers.pixirad_common.cooling import Cooling
-from px3ctl_drivers.pixirad_common.frames import (
+from px3ctl_drivers.pixirad_common.cooling import Cooling, NoReadings, climate_readings, require
+from px3ctl_drivers.pixirad_common.detector import (
     RECEIVE_BUFFER_BYTES,
-    dark_settings,
-    flipped,
+    BurstDetector,
+    Lost,
+    failed_check,
     receive_buffer_check,
-    require_dark,
 )
 
 log = logging.getLogger(__name__)
@@ -42,22 +43,21 @@ _SURVEY_S = 0.001
 
 @dataclass(frozen=True)
 class _Link:
-    bursts: Bursts
+    bursts: BoxBursts
     status: StatusListener
     buffer_bytes: int
 
 
-class PixiradBox(CooledDetector):
+class PixiradBox(BurstDetector[BoxOptions]):
     def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self._options = options = self.read_options(BoxOptions)
+        super().__init__(context, BoxOptions)
+        options = self._options
         self._check_size()
         self._line = commands.CommandLine(options.host, options.command_port, options.timeout_s)
         self._decoder = Decoder(self.spec.rows, self.spec.columns)
         self._resources = ExitStack()
         self._open: _Link | None = None
         self._dialect: Dialect | None = None
-        self._settings = dark_settings(self.spec, pixirad.DEFAULT_COUNT_MODE)
         self._last_id = 0
         self._warned_hot = False
 
@@ -85,7 +85,7 @@ class PixiradBox(CooledDetector):
             images = resources.enter_context(listen(options.listen, options.image_port, "image_port"))
             status = StatusListener(options)
             resources.callback(status.close)
-            bursts = Bursts(self._line, images, options, self.clock, self._decoder.packets)
+            bursts = BoxBursts(self._line, images, options, self.clock, self._decoder.packets)
             resources.callback(bursts.close)
             self._line.identity()
             self._open = _Link(bursts, status, enlarge_buffer(images))
@@ -100,7 +100,7 @@ class PixiradBox(CooledDetector):
     @property
     def frame_timeout_s(self) -> float:
         options = self._options
-        burst_s = max(options.burst_s, self._settings.exposure_s + self.spec.readout_s)
+        burst_s = max(options.burst_s, self._period_s)
         return (options.retakes + 2) * (burst_s + options.timeout_s) + options.status_timeout_s
 
     def diagnose(self) -> list[Check]:
@@ -111,7 +111,7 @@ class PixiradBox(CooledDetector):
         try:
             health = health_checks(link.status.recent(), link.status.alarms, self._options)
         except NoReadings as error:
-            health = [error.as_check()]
+            health = [failed_check("readings", f"unknown: {error}")]
         return [
             Check("box", True, f"serial number {serial}, firmware {firmware}"),
             receive_buffer_check(link.buffer_bytes, simulated=self.context.config.is_simulated),
@@ -125,8 +125,7 @@ class PixiradBox(CooledDetector):
         try:
             reorders = survey.dialect().names_each_packet
         except FrameError as error:
-            cause, _, remedy = str(error).partition("; ")
-            verdict = Check("firmware", False, cause, remedy)
+            verdict = failed_check("firmware", error)
         else:
             partly = "usable, but its labels are incomplete: any damage costs a whole burst"
             verdict = Check("firmware", True, "labels every packet" if reorders else partly)
@@ -149,27 +148,21 @@ class PixiradBox(CooledDetector):
             "alarms": ", ".join(name for name, state in link.status.alarms.items() if state == "ON"),
         }
 
-    def cool_down(self, progress: CoolingProgress) -> list[str]:
-        return self._cooling(progress).cool_down()
-
-    def warm_for_power_off(self, progress: CoolingProgress) -> list[str]:
-        return self._cooling(progress).warm_for_power_off()
-
     def _cooling(self, progress: CoolingProgress) -> Cooling:
-        self._link.bursts.await_idle()
+        self._finish_burst()
         self.count_mode = self.actual = None
         thermostat = BoxThermostat(self._line, self._link.status, self._options)
         return Cooling(thermostat, self._line, self._options, self.clock, progress)
 
     def _prepare(self, mode: CountMode) -> None:
-        self._link.bursts.await_idle()
+        self._finish_burst()
         self._inspect(self._link.status.recent())
         self._line.order(commands.unit_constants(self._options.piii_conf))
-        self._apply(dark_settings(self.spec, mode))
+        self._apply(self._dark_settings(mode))
         self._line.order(commands.AUTOCALIBRATE)
         self.clock.sleep(self._options.autocalibration_s)
         (dark,) = self._frames(1)
-        require_dark(dark.counts, self._options, "autocalibration_s, piii_conf, vbg")
+        self._require_dark(dark.counts, "autocalibration_s, piii_conf, vbg")
 
     def _survey(self) -> Survey:
         bursts = self._link.bursts
@@ -184,7 +177,7 @@ class PixiradBox(CooledDetector):
         return survey
 
     def _apply(self, settings: DetectorSettings) -> DetectorSettings:
-        self._link.bursts.await_idle()
+        self._finish_burst()
         self._line.order(commands.thresholds(settings, self._options.vbg))
         self._settings = replace(
             settings,
@@ -195,34 +188,29 @@ class PixiradBox(CooledDetector):
         )
         return self._settings
 
-    def _frames(self, count: int) -> Generator[Frame]:
+    def _finish_burst(self) -> None:
+        self._link.bursts.await_idle()
+
+    def _burst(self, length: int, count: int) -> Iterator[Frame]:
         link = self._link
-        bursts = link.bursts
-        bursts.await_idle()
         dialect = self._dialect = self._dialect or self._survey().dialect()
-        period_s = self._settings.exposure_s + self.spec.readout_s
-        longest = self._options.burst_frames(period_s, self.longest_burst_s)
-        length = longest
-        failures = 0
-        while count:
-            if not bursts.running:
-                self._inspect(link.status.recent())
-                # Nothing can be read back, so this is the only defence against another program's settings.
-                self._line.order(commands.thresholds(self._settings, self._options.vbg))
-                self._start(min(length, count))
-            packets, frames = self._collect(dialect)
-            ended_by_s = self.clock.now()
-            failures = 0 if frames else failures + 1
-            if len(frames) < bursts.asked:
-                self._note_loss(packets, len(frames), failures)
-            length = min(2 * length, longest) if frames else 1
-            count -= len(frames)
-            self._inspect(link.status.latest())
-            if count and link.status.age_s < self._options.status_timeout_s:
-                self._start(min(length, count))  # the detector works on while these are decoded and stored
-            for frame in frames:
-                self._last_id += 1
-                yield Frame(self._decode(packets, frame), self._last_id, ended_by_s)
+        if not link.bursts.running:
+            self._inspect(link.status.recent())
+            # Nothing can be read back, so this is the only defence against another program's settings.
+            self._line.order(commands.thresholds(self._settings, self._options.vbg))
+            self._start(min(length, count))
+        packets, frames = self._collect(dialect)
+        ended_by_s = self.clock.now()
+        if len(frames) < link.bursts.asked:
+            self._note_loss(packets, len(frames))
+        left = count - len(frames)
+        self._inspect(link.status.latest())
+        if left and link.status.age_s < self._options.status_timeout_s:
+            # The detector works on while these are decoded and stored.
+            self._start(min(self._longer(length), left))
+        for frame in frames:
+            self._last_id += 1
+            yield Frame(self._decode(packets, frame), self._last_id, ended_by_s)
 
     def _collect(self, dialect: Dialect) -> tuple[Packets, list[FramePackets]]:
         """The running burst, and its whole frames. The detector waits meanwhile, so they are found once."""
@@ -241,7 +229,8 @@ class PixiradBox(CooledDetector):
     def _start(self, frames: int) -> None:
         self._link.bursts.start(frames, self._settings.exposure_s, self.spec.readout_s)
 
-    def _note_loss(self, packets: Packets, whole: int, failures: int) -> None:
+    def _note_loss(self, packets: Packets, whole: int) -> None:
+        """Warn of a burst that lacks frames. Raises Lost if it has no whole one."""
         link = self._link
         asked = link.bursts.asked
         expected = 2 * asked * self._decoder.packets
@@ -251,20 +240,20 @@ class PixiradBox(CooledDetector):
         cause = packets.tally(expected)
         if len(packets) >= expected:
             cause += ", but not each once and in its place"
-        if failures > self._options.retakes:
+        if not whole:
             remedy = "check the network cable, and that the link is private and gigabit"
             if link.buffer_bytes < RECEIVE_BUFFER_BYTES:
                 remedy = f"raise net.core.rmem_max to {RECEIVE_BUFFER_BYTES}, and {remedy}"
-            raise FrameError(f"a frame was lost {failures} times running: {cause}; {remedy}")
+            raise Lost(f"{cause}; {remedy}")
         log.warning("retaking %d of %d frames: %s", asked - whole, asked, cause)
 
     def _decode(self, packets: Packets, frame: FramePackets) -> NDArray[np.uint16]:
         counts = np.empty(self.spec.frame_shape, np.uint16)
         self._decoder.decode(packets.data(frame.low), counts[0])
         self._decoder.decode(packets.data(frame.high), counts[1])
-        return np.ascontiguousarray(flipped(counts, self._options))
+        return np.ascontiguousarray(self._flipped(counts))
 
-    def _inspect(self, status: Status) -> None:
+    def _inspect(self, status: BoxStatus) -> None:
         """Raise unless the detector is fit to acquire."""
         try:
             require(health_checks(status, self._link.status.alarms, self._options))

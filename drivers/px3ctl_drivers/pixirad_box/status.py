@@ -1,4 +1,4 @@
-"""The box's status and alarm datagrams."""
+"""The box's status and alarm datagrams, and what they show of the cooler and the bias."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ from contextlib import ExitStack, suppress
 from typing import NamedTuple
 
 from px3ctl.errors import CommunicationError
-from px3ctl_drivers.pixirad_box.options import BoxOptions
-from px3ctl_drivers.pixirad_box.sockets import listen
-from px3ctl_drivers.pixirad_common.climate import Climate, NoReadings
+from px3ctl.hal import Check
+from px3ctl_drivers.pixirad_box.link import BoxOptions, listen
+from px3ctl_drivers.pixirad_common import commands
+from px3ctl_drivers.pixirad_common.commands import CommandLine
+from px3ctl_drivers.pixirad_common.cooling import Climate, NoReadings, climate_checks, hot_side_check
 
 traffic = logging.getLogger("px3ctl.traffic.detector")
 
@@ -33,14 +35,15 @@ _FIELDS = {
 _LONGEST = 2048
 _MOST_AT_ONCE = 1000
 _POLL_S = 0.01
+_COOL = "run px3ctl cool-detector"
 
 
-class Status(NamedTuple):
+class BoxStatus(NamedTuple):
     climate: Climate
     cooler_percent: float | None
 
 
-def parse_status(datagram: bytes) -> Status:
+def parse_status(datagram: bytes) -> BoxStatus:
     """Raises ValueError, with the cause, unless the datagram holds a whole set of possible readings."""
     readings: dict[str, float] = {}
     for key, number in _READING.findall(_text(datagram)):
@@ -52,7 +55,7 @@ def parse_status(datagram: bytes) -> Status:
     climate = Climate(**{field: readings[key] for field, key in _FIELDS.items()})
     if not climate.is_plausible:
         raise ValueError("it has an impossible reading")
-    return Status(climate, readings.get("READ_PELTIER_PWR"))
+    return BoxStatus(climate, readings.get("READ_PELTIER_PWR"))
 
 
 def parse_alarms(datagram: bytes) -> dict[str, str]:
@@ -70,7 +73,7 @@ class StatusListener:
     def __init__(self, options: BoxOptions) -> None:
         self._options = options
         self._lock = threading.Lock()
-        self._status: Status | None = None
+        self._status: BoxStatus | None = None
         self._heard_s = -float("inf")
         self._complaint = ""
         self._alarms: dict[str, str] = {}
@@ -102,12 +105,12 @@ class StatusListener:
     def alarms(self) -> dict[str, str]:
         return self._alarms
 
-    def latest(self) -> Status:
+    def latest(self) -> BoxStatus:
         """The last status, however old, or else the first to come."""
         self._read_waiting()
         return self._status or self.recent()
 
-    def recent(self, since_s: float | None = None) -> Status:
+    def recent(self, since_s: float | None = None) -> BoxStatus:
         """A status from after a monotonic time; by default, within `status_timeout_s`.
 
         Waits as long again for one, because the box may send none while it acquires. Raises NoReadings.
@@ -166,3 +169,47 @@ class StatusListener:
         else:
             self._heard_s = time.monotonic()
             self._complaint = ""
+
+
+def power_checks(status: BoxStatus, options: BoxOptions) -> list[Check]:
+    """Both fail after the box has been reset or switched off."""
+    drive = status.cooler_percent
+    cooling = Check(
+        "cooling", drive != 0, "drive unknown" if drive is None else f"drive at {drive:.0f} %", _COOL
+    )
+    if options.bias_mode == "auto":
+        return [cooling, Check("bias", True, "applied while acquiring, so it cannot be checked")]
+    detail = f"{status.climate.bias_v:.0f} V of {options.bias_v:g} V"
+    return [cooling, Check("bias", status.climate.has_bias(options.bias_v), detail, _COOL)]
+
+
+def health_checks(status: BoxStatus, alarms: dict[str, str], options: BoxOptions) -> list[Check]:
+    tripped = [name for name, state in alarms.items() if state == "ON"]
+    states = ", ".join(f"{name} {state}" for name, state in alarms.items())
+    return [
+        hot_side_check(status.climate),
+        Check("alarms", not tripped, states or "none reported", f"remove the cause, then {_COOL}"),
+        *climate_checks(status.climate, options),
+        *power_checks(status, options),
+    ]
+
+
+class BoxThermostat:
+    def __init__(self, line: CommandLine, listener: StatusListener, options: BoxOptions) -> None:
+        self._line = line
+        self._listener = listener
+        self._commanded_s: float | None = None
+        self.bias_v = options.bias_v
+        self.holds_bias = options.bias_mode == "manual"
+
+    def climate(self) -> Climate:
+        """After a command, only a later status will do."""
+        status = self._listener.recent(self._commanded_s)
+        self._commanded_s = None
+        return status.climate
+
+    def command(self, set_point_c: float, *, cooling: bool, bias_v: float, bias_on: bool) -> None:
+        self._line.order(
+            commands.cooler_and_bias(set_point_c, cooling=cooling, bias_v=bias_v, bias_on=bias_on)
+        )
+        self._commanded_s = time.monotonic()

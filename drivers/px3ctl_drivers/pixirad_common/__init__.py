@@ -1,1 +1,1 @@
-"""What the two drivers of the PixiRad share: options, commands, climate rules and cooling."""
+"""What the two drivers of the PixiRad share: options, commands, cooling, and bursts with their retakes."""

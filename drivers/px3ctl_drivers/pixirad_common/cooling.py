@@ -1,9 +1,11 @@
-"""Cooling the sensor down and warming it up, through either driver."""
+"""The box's climate, the rules that it must meet, and cooling and warming through either driver."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Protocol
 
 from px3ctl import pixirad
@@ -11,20 +13,117 @@ from px3ctl.errors import DeviceError, InputError
 from px3ctl.hal import Check, Clock
 from px3ctl.hal.cooling import CoolingProgress
 from px3ctl_drivers.pixirad_common import commands
-from px3ctl_drivers.pixirad_common.climate import (
-    Climate,
-    dampness_checks,
-    hot_side_check,
-    may_power_off,
-    require,
-)
 from px3ctl_drivers.pixirad_common.commands import CommandLine
 from px3ctl_drivers.pixirad_common.options import DetectorOptions
 
+_DRIEST_PERCENT = -2.0  # a humidity sensor's offset can take it a little below zero
+_BIAS_TOLERANCE = 0.1
 _POLL_S = 0.5
 _NEAR_C = 1.0
 _WARMER_C = 5.0  # than the limit for power-off, which a set point at the limit would never pass
 _BIAS_RAMP_S = 60.0
+
+
+@dataclass(frozen=True)
+class Climate:
+    sensor_c: float
+    hot_side_c: float
+    air_c: float
+    humidity_percent: float
+    bias_v: float
+
+    @property
+    def dew_point_c(self) -> float:
+        """By the Magnus formula. Dry air has none: minus infinity."""
+        if self.humidity_percent <= 0:
+            return -math.inf
+        magnus = math.log(self.humidity_percent / 100) + _magnus(self.air_c)
+        return 243.12 * magnus / (17.62 - magnus)
+
+    def humidity_with_dew_at(self, temperature_c: float) -> float:
+        """The relative humidity of the box's air, in %, at which dew forms at this temperature."""
+        return 100 * math.exp(_magnus(temperature_c) - _magnus(self.air_c))
+
+    def has_bias(self, wanted_v: float) -> bool:
+        return abs(self.bias_v - wanted_v) <= _BIAS_TOLERANCE * wanted_v
+
+    @property
+    def is_plausible(self) -> bool:
+        temperatures_c = (self.sensor_c, self.hot_side_c, self.air_c)
+        in_range = all(-100 < temperature_c < 150 for temperature_c in temperatures_c)
+        return in_range and _DRIEST_PERCENT <= self.humidity_percent <= 110 and math.isfinite(self.bias_v)
+
+
+def _magnus(temperature_c: float) -> float:
+    return 17.62 * temperature_c / (243.12 + temperature_c)
+
+
+class NoReadings(DeviceError):
+    """The state of the detector is unknown."""
+
+
+def dampness_checks(climate: Climate, options: DetectorOptions, sensor_c: float) -> list[Check]:
+    """Whether the box is dry enough for a sensor at `sensor_c`."""
+    dew_point_c = climate.dew_point_c
+    return [
+        Check(
+            "humidity",
+            climate.humidity_percent <= options.max_humidity_percent,
+            f"{climate.humidity_percent:.2f} %",
+            f"dry the box to {options.max_humidity_percent:g} % (detector.options.max_humidity_percent)",
+        ),
+        Check(
+            "dew point",
+            sensor_c >= dew_point_c + options.dew_margin_c,
+            f"{dew_point_c:.1f} °C" if math.isfinite(dew_point_c) else "none: the air is dry",
+            f"keep the sensor {options.dew_margin_c:g} °C above it: flush with dry air, or cool less",
+        ),
+    ]
+
+
+def hot_side_check(climate: Climate) -> Check:
+    return Check(
+        "hot side",
+        climate.hot_side_c < pixirad.HOT_SIDE_LIMIT_C,
+        f"{climate.hot_side_c:.1f} °C",
+        f"it must stay below {pixirad.HOT_SIDE_LIMIT_C:g} °C: check the chiller",
+    )
+
+
+def climate_checks(climate: Climate, options: DetectorOptions) -> list[Check]:
+    """Whether the climate allows an acquisition."""
+    cold_enough = Check(
+        "temperature",
+        climate.sensor_c <= options.max_temperature_c,
+        f"{climate.sensor_c:.1f} °C",
+        f"cool it to {options.max_temperature_c:g} °C (detector.options.max_temperature_c) "
+        "with px3ctl cool-detector",
+    )
+    return [cold_enough, *dampness_checks(climate, options, climate.sensor_c)]
+
+
+def may_power_off(climate: Climate, options: DetectorOptions) -> bool:
+    above_dew_c = climate.dew_point_c + options.dew_margin_c
+    return climate.sensor_c > max(options.power_off_above_c, above_dew_c)
+
+
+def climate_readings(climate: Climate | None, options: DetectorOptions) -> dict[str, object]:
+    """For `px3ctl status`. Without recent readings each is None, which stands for unknown."""
+    return {
+        "temperature_c": climate and climate.sensor_c,
+        "hot_side_c": climate and climate.hot_side_c,
+        "humidity_percent": climate and climate.humidity_percent,
+        "dew_point_c": climate and climate.dew_point_c,
+        "bias_v": climate and climate.bias_v,
+        "safe_to_power_off": climate and may_power_off(climate, options),
+    }
+
+
+def require(checks: Iterable[Check]) -> None:
+    """Raise DeviceError for the first check that has failed."""
+    for check in checks:
+        if not check.ok:
+            raise DeviceError(f"detector {check.name}: {check.detail}; {check.remedy}")
 
 
 class Thermostat(Protocol):
@@ -72,7 +171,7 @@ class Cooling:
         require(self._objections(start))
         protection = self._arm_alarms(start)
         cold_c = min(options.set_point_c + _NEAR_C, options.max_temperature_c)
-        self._command(options.set_point_c, cooling=True, bias_on=False)
+        self._command(options.set_point_c, cooling=True)
         self._wait(
             f"cooling to {options.set_point_c:g} °C",
             reached=lambda now: options.set_point_c - _NEAR_C <= now.sensor_c <= cold_c,
@@ -92,12 +191,12 @@ class Cooling:
         except DeviceError:
             self._stop_cooler()
             raise
-        self._command(warm_c, cooling=self._may_regulate(start, warm_c), bias_on=False)
+        self._command(warm_c, cooling=self._may_regulate(start, warm_c))
 
         def look() -> Climate:
             now = self._thermostat.climate()
             if not self._may_regulate(now, warm_c):
-                self._command(warm_c, cooling=False, bias_on=False)
+                self._command(warm_c, cooling=False)
             return now
 
         end = self._wait(
@@ -108,7 +207,7 @@ class Cooling:
             timeout_s=options.cooling_timeout_s,
             remedy="leave the power and the dry air on, and try again",
         )
-        self._command(warm_c, cooling=False, bias_on=False)
+        self._command(warm_c, cooling=False)
         return [f"The sensor is at {end.sensor_c:.1f} °C, without bias or cooling. It may be switched off."]
 
     def _may_regulate(self, climate: Climate, set_point_c: float) -> bool:
@@ -132,7 +231,7 @@ class Cooling:
 
     def _stop_cooler(self) -> bool:
         with suppress(DeviceError):
-            self._command(self._options.power_off_above_c + _WARMER_C, cooling=False, bias_on=False)
+            self._command(self._options.power_off_above_c + _WARMER_C, cooling=False)
             return True
         return False
 
@@ -170,10 +269,9 @@ class Cooling:
         )
         return f"a bias of {biased.bias_v:.0f} V"
 
-    def _command(self, set_point_c: float, *, cooling: bool, bias_on: bool) -> None:
-        self._thermostat.command(
-            set_point_c, cooling=cooling, bias_v=self._thermostat.bias_v, bias_on=bias_on
-        )
+    def _command(self, set_point_c: float, *, cooling: bool) -> None:
+        """With the bias off."""
+        self._thermostat.command(set_point_c, cooling=cooling, bias_v=self._thermostat.bias_v, bias_on=False)
 
     def _wait(
         self,

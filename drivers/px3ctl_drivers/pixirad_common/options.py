@@ -50,7 +50,3 @@ class DetectorOptions(Options):
     set_point_c: Annotated[Number, Field(ge=-50, le=25)] = -20.0
     bias_v: Annotated[Number, Field(ge=1, le=pixirad.MAX_BIAS_V)] = 350.0
     cooling_timeout_s: Positive = 1800.0
-
-    def burst_frames(self, period_s: float, longest_s: float) -> int:
-        """The most frames to ask for at once."""
-        return min(max(int(min(self.burst_s, longest_s) / period_s), 1), MAX_BURST_FRAMES)

@@ -1,4 +1,4 @@
-"""The UDP sockets, and receiving an image's datagrams as fast as they come."""
+"""The network link to the box: its options, its UDP sockets, and receiving bursts as fast as they come."""
 
 from __future__ import annotations
 
@@ -10,19 +10,60 @@ import struct
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import AfterValidator, Field, model_validator
 
 from px3ctl import pixirad
+from px3ctl.config.schema import Whole
 from px3ctl.errors import BusyError, CommunicationError
+from px3ctl.hal import Clock
+from px3ctl_drivers.pixirad_box.packets import Packets
+from px3ctl_drivers.pixirad_common import commands
+from px3ctl_drivers.pixirad_common.commands import CommandLine
+from px3ctl_drivers.pixirad_common.detector import real_time_s
+from px3ctl_drivers.pixirad_common.options import Address, BoxAddress, DetectorOptions, Port
 
+_LARGEST_CONSTANTS = (7, 7, 7, 7, 7, 15)
 SILENCE_S = 0.02
 _ROW_BYTES = pixirad.DATAGRAM_BYTES + 8  # so that a datagram that is too long shows
 _WANTED_BUFFER_BYTES = 64 * 2**20
 _LONGEST_CALL_S = 0.25
 _MOST_LEFT_OVER = 200_000
+_ROOM = 2.2  # times the packets that are due, for doubled and stray ones
+_LONGEST_PAUSE_S = 0.5
+
+
+def _unit_constants(values: tuple[int, ...]) -> tuple[int, ...]:
+    if len(values) != len(_LARGEST_CONSTANTS):
+        raise ValueError(f"needs six integers, not {len(values)}")
+    if not all(0 <= value <= largest for value, largest in zip(values, _LARGEST_CONSTANTS, strict=True)):
+        raise ValueError("the first five must be from 0 to 7, and the last from 0 to 15")
+    return values
+
+
+class BoxOptions(DetectorOptions):
+    """The driver's options. The address and the unit's constants have no defaults."""
+
+    host: BoxAddress
+    listen: Address
+    image_port: Port = pixirad.IMAGE_PORT
+    status_port: Port = pixirad.STATUS_PORT
+    alarm_port: Port = pixirad.ALARM_PORT
+    piii_conf: Annotated[tuple[Whole, ...], AfterValidator(_unit_constants)]
+    vbg: Annotated[Whole, Field(ge=0, le=4095)]
+    bias_mode: Literal["manual", "auto"] = "manual"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if len({self.image_port, self.status_port, self.alarm_port}) < 3:
+            raise ValueError("image_port, status_port and alarm_port must differ")
+        return self
 
 
 class _Vector(ctypes.Structure):
@@ -181,3 +222,105 @@ class Capture:
         self._messages["length"][self.count] = length
         self._senders["address"][self.count] = int.from_bytes(socket.inet_aton(sender))
         return 1
+
+
+@dataclass(frozen=True)
+class _BoxBurst:
+    capture: Capture
+    period_s: float
+    due_s: float
+
+
+class BoxBursts:
+    """Short sequences of exposures. None is ever aborted, because that upsets the detector."""
+
+    def __init__(
+        self, line: CommandLine, udp: socket.socket, options: BoxOptions, clock: Clock, image_packets: int
+    ) -> None:
+        self._line = line
+        self._udp = udp
+        self._options = options
+        self._clock = clock
+        self._image_packets = image_packets
+        self._running: _BoxBurst | None = None
+        self._spare: Capture | None = None
+        self._closed = False
+        self.asked = 0
+        """The frames of the latest burst."""
+
+    @property
+    def running(self) -> bool:
+        return self._running is not None
+
+    def close(self) -> None:
+        self._closed = True
+        if (burst := self._running) is not None:
+            burst.capture.stop()
+
+    def await_idle(self) -> None:
+        """Let an abandoned burst run out, or the last sequence of a px3ctl that was killed."""
+        if self.running:
+            self.collect(lambda packets: len(packets) >= 2 * self.asked * self._image_packets)
+        deadline = real_time_s(self._clock) + self._options.timeout_s
+        while self._line.is_acquiring():
+            if real_time_s(self._clock) > deadline:
+                raise BusyError(
+                    "the detector is still in a sequence, perhaps another program's; wait, because "
+                    "aborting one upsets it"
+                )
+            time.sleep(0.002)
+
+    def start(self, frames: int, exposure_s: float, readout_s: float) -> None:
+        self.await_idle()
+        self._require_open()
+        expected = 2 * frames * self._image_packets
+        period_s = (exposure_s + readout_s) / self._clock.speed
+        capture = self._fresh_capture(int(_ROOM * expected))
+        capture.receive(expected)
+        self.asked = frames
+        self._running = _BoxBurst(capture, period_s, due_s=real_time_s(self._clock) + frames * period_s)
+        self._line.order(
+            commands.sequence(frames, exposure_s, automatic_bias=self._options.bias_mode == "auto")
+        )
+
+    def collect(self, suffice: Callable[[Packets], bool]) -> Packets:
+        """The packets of the running burst: as soon as they `suffice`, or else when it is over."""
+        burst = self._running
+        if burst is None:
+            raise CommunicationError("no sequence was started")
+        capture = burst.capture
+        self._spare = self._fresh_capture(capture.capacity)  # now, and not while the detector waits
+        while not self._is_over(burst):
+            if capture.wait(SILENCE_S):
+                self._require_open()
+                packets = self._packets(capture)
+                if suffice(packets) or capture.is_full:
+                    self._running = None
+                    return packets
+                capture.receive(2 * self.asked * self._image_packets)
+        capture.stop()
+        self._running = None
+        return self._packets(capture)
+
+    def _fresh_capture(self, capacity: int) -> Capture:
+        spare = self._spare
+        self._spare = None
+        return spare if spare is not None and spare.capacity == capacity else Capture(self._udp, capacity)
+
+    def _packets(self, capture: Capture) -> Packets:
+        return Packets(capture.datagrams(), capture.lengths(), capture.senders(), self._options.host)
+
+    def _is_over(self, burst: _BoxBurst) -> bool:
+        self._require_open()
+        now = real_time_s(self._clock)
+        silent_s = time.monotonic() - burst.capture.heard_s
+        if now > burst.due_s + self._options.timeout_s:
+            return not burst.capture.wait(0) or burst.capture.is_full
+        if now < burst.due_s or not burst.capture.count or silent_s < SILENCE_S or burst.capture.wait(0):
+            return False
+        acquiring = self._line.is_acquiring()
+        return silent_s > burst.period_s + _LONGEST_PAUSE_S if acquiring is None else not acquiring
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise CommunicationError("the detector box is not connected")
