@@ -22,8 +22,7 @@ from px3ctl.procedures.procedure import Job
 from px3ctl.procedures.radiograph import Radiograph
 from px3ctl_drivers.pixirad.content import DamageWatch, PacketLayout
 from px3ctl_drivers.pixirad_common.detector import Lost
-from px3ctl_simulators.wire.listener import Listener
-from px3ctl_simulators.wire.packets import Image
+from px3ctl_simulators.wire.packets import Image, Listener
 
 _TIME_LIMIT_S = 1200.0
 _ROWS = 100  # three groups of packets, so that the IOC can fall out of step

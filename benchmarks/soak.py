@@ -28,7 +28,7 @@ from px3ctl.procedures.job import carry_out
 from px3ctl.procedures.procedure import Job
 from px3ctl.procedures.radiograph import Radiograph
 from px3ctl_simulators.wire import Servers, WireInstrument
-from px3ctl_simulators.wire.sensor import CalibratedRange
+from px3ctl_simulators.wire.sensor import ExposureConditions
 
 SURVIVABLE = (
     "dropped-frame",
@@ -127,7 +127,7 @@ def _run(report: Report, out: Path, frames: int, faults: list[dict[str, Any]], r
     }
     report.runs += 1
     report.faults.update(fault["kind"] for fault in faults)
-    truth: dict[int, tuple[CalibratedRange, int]] = {}
+    truth: dict[int, tuple[ExposureConditions, int]] = {}
     failure, problems = None, ["the run never began"]
     # With the line cut, leaving the session raises again: it still cannot confirm the beam-off.
     with suppress(CommunicationError), px3ctl.connect(instrument, experiment, seed=report.runs) as session:
@@ -160,7 +160,7 @@ def _beam_ends_off(servers: Servers) -> bool:
 
 
 def _audit(
-    report: Report, file: Path, truth: dict[int, tuple[CalibratedRange, int]], due: int | None
+    report: Report, file: Path, truth: dict[int, tuple[ExposureConditions, int]], due: int | None
 ) -> list[str]:
     run = px3ctl.open_run(file)
     table, problems = run.table, []

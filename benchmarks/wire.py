@@ -33,7 +33,7 @@ from px3ctl_drivers.pixirad.content import DamageWatch
 from px3ctl_drivers.pixirad.detector import Probes
 from px3ctl_drivers.pixirad_box.packets import Decoder
 from px3ctl_simulators.wire import Servers, packets
-from px3ctl_simulators.wire.sensor import Sensor
+from px3ctl_simulators.wire.sensor import SimulatedSensor
 
 _SETTINGS = Settings(voltage_kv=50, current_ua=200, exposure_s=0.001, low_kev=33.0, high_kev=38.0)
 _FASTEST_HZ = 66
@@ -186,7 +186,9 @@ def real_time_run() -> list[Row]:
     drawing_s: list[float] = []  # the simulator takes far longer over a probe's frame than a detector does
     with (
         tempfile.TemporaryDirectory() as folder,
-        _timed(Sensor, "draw", drawing_s, lambda _, seen, bins, start: bins.high_kev - bins.low_kev < 1),
+        _timed(
+            SimulatedSensor, "draw", drawing_s, lambda _, seen, bins, start: bins.high_kev - bins.low_kev < 1
+        ),
         _timed(DamageWatch, "examine", checks_s),
         _timed(Probes, "require_in_step", checks_s),
         _timed(Probes, "require_colours_in_order", checks_s),

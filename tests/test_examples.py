@@ -60,7 +60,9 @@ def test_a_third_party_driver_passes_the_contract_and_is_found(tmp_path):
         EXAMPLES / "shuttle_driver",
     ]
     assert "4 passed" in subprocess.run(command, env=env, capture_output=True, text=True).stdout
-    find = "from px3ctl.hal.plugins import load_plugin; print(load_plugin('stages', 'shuttle', '').__name__)"
+    find = (
+        "from px3ctl.hal.instrument import load_plugin; print(load_plugin('stages', 'shuttle', '').__name__)"
+    )
     assert subprocess.check_output([sys.executable, "-c", find], env=env, text=True) == "Shuttle\n"
 
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import px3ctl
 from px3ctl.config.instrument import DetectorSpec
 from px3ctl.storage import importers
-from px3ctl_simulators.pixels import read_gain_map
+from px3ctl_simulators.truth import read_gain_map
 
 with_files = settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=40)
 

@@ -25,8 +25,7 @@ from px3ctl.hal import (
     build_instrument,
 )
 from px3ctl.hal.cooling import CooledDetector
-from px3ctl.hal.instrument import build_device
-from px3ctl.hal.plugins import load_plugin
+from px3ctl.hal.instrument import build_device, load_plugin
 from px3ctl.inputs.text import parse_toml, read_text
 from px3ctl.monitor import Monitor
 from px3ctl.signals import refuse_if_terminated, termination_raises, uninterrupted

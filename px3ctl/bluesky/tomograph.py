@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+import time
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import Any
@@ -13,8 +14,7 @@ import numpy as np
 from px3ctl.acquisition.executor import Executor
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Shot
-from px3ctl.bluesky.protocol import Readings, Status, descriptions, readings
-from px3ctl.bluesky.worker import Worker
+from px3ctl.bluesky.worker import Status, Worker
 from px3ctl.config.region import Region, check_regions
 from px3ctl.config.schema import validate
 from px3ctl.errors import FrameError, InputError, LimitError
@@ -30,8 +30,10 @@ _UNITS = {
 }
 _WHOLE = ("voltage_kv", "current_ua")
 
+Readings = dict[str, dict[str, Any]]
 
-class Axis:
+
+class TomographAxis:
     """One setting or stage position, to scan or move."""
 
     def __init__(self, parent: Tomograph, field: str) -> None:
@@ -60,10 +62,10 @@ class Axis:
         self.parent.stop(success)
 
     def read(self) -> Readings:
-        return readings({self.name: self.position})
+        return _readings({self.name: self.position})
 
     def describe(self) -> Readings:
-        description = descriptions({self.name: 0.0}, self.parent._source)
+        description = _descriptions({self.name: 0.0}, self.parent._source)
         description[self.name]["units"] = _UNITS[self._field]
         return description
 
@@ -105,13 +107,13 @@ class Tomograph:
         self._tested: list[float] | None = None  # the positions at the last overflow test
         self._worker = Worker(session)
         self._staged = False
-        self.voltage_kv = Axis(self, "voltage_kv")
-        self.current_ua = Axis(self, "current_ua")
-        self.exposure_s = Axis(self, "exposure_s")
-        self.low_kev = Axis(self, "low_kev")
-        self.high_kev = Axis(self, "high_kev")
-        self.angle_deg = Axis(self, "angle_deg")
-        self.sample_in = Axis(self, "sample_in")
+        self.voltage_kv = TomographAxis(self, "voltage_kv")
+        self.current_ua = TomographAxis(self, "current_ua")
+        self.exposure_s = TomographAxis(self, "exposure_s")
+        self.low_kev = TomographAxis(self, "low_kev")
+        self.high_kev = TomographAxis(self, "high_kev")
+        self.angle_deg = TomographAxis(self, "angle_deg")
+        self.sample_in = TomographAxis(self, "sample_in")
         self.hints = {"fields": [key for key, value in self._values().items() if not np.ndim(value)]}
 
     def stage(self) -> list[Tomograph]:
@@ -161,16 +163,16 @@ class Tomograph:
             return self._read_after(trigger)
         if trigger is not None and not trigger.success:
             raise FrameError(f"{self.name} has no frame: its last trigger was interrupted, or failed")
-        return readings(self._values() | {f"{self.name}_{field}": self._position(field) for field in _UNITS})
+        return _readings(self._values() | {f"{self.name}_{field}": self._position(field) for field in _UNITS})
 
     def describe(self) -> Readings:
-        return descriptions(self._values() | {f"{self.name}_{field}": 0.0 for field in _UNITS}, self._source)
+        return _descriptions(self._values() | {f"{self.name}_{field}": 0.0 for field in _UNITS}, self._source)
 
     def read_configuration(self) -> Readings:
-        return readings(self._configuration())
+        return _readings(self._configuration())
 
     def describe_configuration(self) -> Readings:
-        return descriptions(self._configuration(), self._source)
+        return _descriptions(self._configuration(), self._source)
 
     async def _read_after(self, trigger: Status) -> Readings:
         """Waits without blocking the RunEngine, which must stay free to pause."""
@@ -246,3 +248,22 @@ def _in_event_loop() -> bool:
     except RuntimeError:
         return False
     return True
+
+
+def _readings(values: dict[str, Any]) -> Readings:
+    return {key: {"value": value, "timestamp": time.time()} for key, value in values.items()}
+
+
+def _descriptions(values: dict[str, Any], source: str) -> Readings:
+    return {key: _description(value, source) for key, value in values.items()}
+
+
+def _description(value: Any, source: str) -> dict[str, Any]:
+    if np.ndim(value):
+        return {
+            "source": source,
+            "dtype": "array",
+            "shape": list(value.shape),
+            "dtype_numpy": value.dtype.str,
+        }
+    return {"source": source, "dtype": "string" if isinstance(value, str) else "number", "shape": []}

@@ -12,7 +12,6 @@ from typing import Any
 from px3ctl.acquisition.beam import State
 from px3ctl.acquisition.executor import Executor
 from px3ctl.acquisition.session import Session
-from px3ctl.bluesky.protocol import Status
 from px3ctl.config.settings import Settings
 from px3ctl.errors import BeamError, Cancelled, LimitError
 from px3ctl.monitor import Monitor
@@ -22,6 +21,40 @@ _PARTNER_S = 1.0
 """How long settings that are invalid by themselves wait for another axis to make them valid."""
 _STOP_AGAIN_S = 0.1
 _STOP_ATTEMPTS = 50
+
+
+class Status:
+    """Bluesky's Status protocol around a Future."""
+
+    def __init__(self) -> None:
+        self.future: Future[None] = Future()
+        self._is_abandoned = False
+
+    @property
+    def done(self) -> bool:
+        return self.future.done()
+
+    @property
+    def success(self) -> bool:
+        return self.done and self.future.exception() is None
+
+    def exception(self, timeout: float | None = 0.0) -> BaseException | None:
+        return self.future.exception(timeout)
+
+    def add_callback(self, callback: Callable[[Status], None]) -> None:
+        def tell(_: Future[None]) -> None:
+            if not self._is_abandoned:
+                callback(self)
+
+        self.future.add_done_callback(tell)
+
+    def abandon(self, error: BaseException) -> None:
+        """Fail without telling the RunEngine, which has left the step and would call its abort a failure."""
+        self._is_abandoned = True
+        self.future.set_exception(error)
+
+    def __repr__(self) -> str:
+        return f"<px3ctl status: {(self.exception() or 'done') if self.done else 'running'}>"
 
 
 @dataclass(eq=False)

@@ -1,7 +1,8 @@
-"""What sources, detectors and stages have in common."""
+"""What sources, detectors and stages have in common, down to their clock, which a dry run replaces."""
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -9,7 +10,33 @@ from typing import ClassVar
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.schema import SectionT, validate
-from px3ctl.hal.clock import Clock
+
+
+class Clock:
+    """Monotonic time in seconds. A `speed` above 1 keeps pace with simulated servers that run fast."""
+
+    def __init__(self, speed: float = 1.0) -> None:
+        self.speed = speed
+
+    def now(self) -> float:
+        return time.monotonic() * self.speed
+
+    def sleep(self, seconds: float) -> None:
+        time.sleep(max(seconds, 0) / self.speed)
+
+
+class VirtualClock(Clock):
+    """Time that passes only when something sleeps."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._now = 0.0
+
+    def now(self) -> float:
+        return self._now
+
+    def sleep(self, seconds: float) -> None:
+        self._now += max(seconds, 0)
 
 
 @dataclass(frozen=True)

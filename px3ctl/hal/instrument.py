@@ -1,15 +1,15 @@
-"""A source, a detector and a stage that belong together."""
+"""A source, a detector and a stage that belong together, and the entry points by which they are found."""
 
 from __future__ import annotations
 
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from importlib.metadata import entry_points
 from typing import Any, Self
 
-from px3ctl.errors import BusyError, CommunicationError, DeviceError
+from px3ctl.errors import BusyError, CommunicationError, DeviceError, InputError, suggest
 from px3ctl.hal.detector import PhotonCountingDetector
 from px3ctl.hal.device import Context, Device
-from px3ctl.hal.plugins import load_plugin
 from px3ctl.hal.source import XraySource
 from px3ctl.hal.stage import SampleStage
 
@@ -70,3 +70,17 @@ def build_device(context: Context, role: str) -> Any:
     """The source, detector or stage that an instrument file names."""
     config = context.config
     return load_plugin(f"{role}s", getattr(config, role).driver, f"{config.origin}: {role}.driver")(context)
+
+
+def load_plugin(group: str, name: str | None, field: str) -> Any:
+    """The object registered as `name` in the entry-point group `px3ctl.<group>`, ours or a third party's."""
+    found = entry_points(group=f"px3ctl.{group}")
+    installed = f"installed: {', '.join(sorted(found.names)) or 'none'}"
+    if name is None:
+        raise InputError(f"{field}: is required ({installed})")
+    if name not in found.names:
+        raise InputError(f"{field}: unknown driver {name!r} ({installed}){suggest(name, found.names)}")
+    try:
+        return found[name].load()
+    except ImportError as error:
+        raise InputError(f"{field}: the driver {name!r} cannot be loaded: {error}") from error

@@ -19,9 +19,8 @@ from px3ctl.physics.response import FWHM_PER_SIGMA
 from px3ctl_simulators.counting import Counting, CountRates, draw
 from px3ctl_simulators.phantom import Phantom
 from px3ctl_simulators.phantom.rays import Lengths, Pose, Rays
-from px3ctl_simulators.pixels import Pixels
 from px3ctl_simulators.rate_fit import RateFits
-from px3ctl_simulators.truth import read_truth
+from px3ctl_simulators.truth import PixelPattern, read_truth
 
 TRAVEL_MM = {"vertical": (-25.0, 25.0), "centring_x": (-5.0, 5.0), "centring_y": (-5.0, 5.0)}
 MOTOR_MM_S = 1.0
@@ -45,7 +44,7 @@ class Scene:
         self.config = config
         self.truth = read_truth(config)
         self.phantom = Phantom(experiment.sample, config) if experiment else None
-        self.pixels = Pixels(config, self.truth)
+        self.pixels = PixelPattern(config, self.truth)
         self.sample_in = False
         self.angle_deg = 0.0
         self.vertical_mm = 0.0

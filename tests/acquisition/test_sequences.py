@@ -8,7 +8,7 @@ import pytest
 
 import px3ctl
 from px3ctl import Step
-from px3ctl.acquisition import viewers
+from px3ctl.acquisition import executor
 from support import quick, small
 
 PLAN = px3ctl.Settings(voltage_kv=50, current_ua=100, exposure_s=1.0, low_kev=33, high_kev=38)
@@ -141,7 +141,7 @@ def test_a_subscriber_sees_what_is_stored_and_cannot_change_it(tmp_path, caplog)
 
 
 def test_a_stalled_subscriber_loses_only_frames_of_its_own(monkeypatch):
-    monkeypatch.setattr(viewers, "BACKLOG", 3)
+    monkeypatch.setattr(executor, "BACKLOG", 3)
     released = threading.Event()
     slow = []
     with px3ctl.connect(small(rows=2), quick()) as session:

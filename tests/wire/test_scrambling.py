@@ -10,8 +10,7 @@ from px3ctl.errors import FrameError
 from px3ctl_drivers.pixirad.content import DamageWatch, PacketLayout, colour_order
 from px3ctl_drivers.pixirad_common.detector import Lost
 from px3ctl_simulators.wire.box import RUNS
-from px3ctl_simulators.wire.listener import Listener
-from px3ctl_simulators.wire.packets import Image
+from px3ctl_simulators.wire.packets import Image, Listener
 from wire.detectors import failures, put, serving, shots_of
 from wire.rig import SETTINGS, eventually
 

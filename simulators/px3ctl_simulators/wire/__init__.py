@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from px3ctl.hal import Clock, Context, Instrument, build_instrument
-from px3ctl_simulators.wire.rehearsal import PatientClock
+from px3ctl_simulators.wire.sensor import PatientClock
 from px3ctl_simulators.wire.servers import Servers
 
 __all__ = ["Servers", "WireInstrument", "build", "serve"]

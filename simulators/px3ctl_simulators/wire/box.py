@@ -1,8 +1,10 @@
-"""The detector box: its commands and its sequences. The simulated IOC or the network carries them."""
+"""The detector box: its cooler, commands and sequences. The simulated IOC or the network carries them."""
 
 from __future__ import annotations
 
+import math
 import queue
+import random
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -16,11 +18,16 @@ from numpy.typing import NDArray
 from px3ctl.hal import Clock, DetectorSettings
 from px3ctl.pixirad import CountMode
 from px3ctl_simulators.wire import packets
-from px3ctl_simulators.wire.cooler import Cooler
 from px3ctl_simulators.wire.faults import Faults, WireOptions
 from px3ctl_simulators.wire.packets import Cable, Image
-from px3ctl_simulators.wire.sensor import Conditions, Exposure, Sensor
+from px3ctl_simulators.wire.sensor import ExposureConditions, SimulatedExposure, SimulatedSensor
 
+COLD_C = -20.0
+BIAS_V = 350.0
+_ROOM_C = 22.0
+_TIME_CONSTANT_S = 30.0
+_STUCK_V = 12.0
+_ALARMS = ("HUMIDITY", "TCOLD", "THOT")
 CALIBRATION_S = 1.0
 SERIAL = "2001"
 FIRMWARE = "Simulated"
@@ -39,6 +46,85 @@ _STATUS_S = 1.0
 _FASTEST_STATUS_S = 0.05  # of real time
 _PROBE_WINDOW_KEV = 0.4
 _LEAST_BIAS_V = 100.0
+
+
+class Cooler:
+    """The cooler, bias supply and alarms. Unless `warm`, they start as an operator would have left them."""
+
+    def __init__(self, faults: Faults, clock: Clock, *, warm: bool) -> None:
+        self._faults = faults
+        self._clock = clock
+        self._noise = random.Random(0)
+        self._cold_c = _ROOM_C if warm else COLD_C
+        self._since = clock.now()
+        self.power_on()
+        if not warm:
+            self.command(COLD_C, cooling=True, bias_v=BIAS_V, bias_on=True)
+            self._bias_works = True
+
+    def power_on(self) -> None:
+        self.set_point_c = _ROOM_C
+        self.cooling = False
+        self.bias_on = False
+        self._asked_v: float | None = None
+        self._bias_works = False
+        self.limits: dict[str, float] = {}
+        """Of the alarms that are armed."""
+        self.tripped: set[str] = set()
+        self.sends_alarms = False
+
+    def command(self, set_point_c: float, *, cooling: bool, bias_v: float, bias_on: bool) -> None:
+        self._advance()
+        if self._asked_v is not None and bias_v != self._asked_v:
+            self._bias_works = True  # after power-up the firmware needs two different values
+            self._faults.strikes("stuck-bias")
+        self.set_point_c = set_point_c
+        self.cooling = cooling and not self.tripped
+        self._asked_v = bias_v
+        self.bias_on = bias_on
+
+    def arm(self, limits: list[float], enabled: list[bool], *, messages: bool) -> None:
+        self.limits = {name: limit for name, limit, on in zip(_ALARMS, limits, enabled, strict=True) if on}
+        self.sends_alarms = messages
+
+    def bias_v(self, *, automatic: bool = False) -> float:
+        """`automatic` is for a sequence that applies the bias itself."""
+        if not (self.bias_on or automatic) or "TCOLD" in self.tripped:
+            return 0.0
+        if not self._bias_works or ("stuck-bias" in self._faults and not automatic):
+            return _STUCK_V
+        return self._asked_v or 0.0
+
+    def measure(self) -> dict[str, float]:
+        """The readings, by the keys of the status datagram. Trips the alarms that they exceed."""
+        self._advance()
+        faults = self._faults
+        hot_c = 55.0 if "cooling-error" in faults else 42.0 if "damp" in faults else 28.0
+        humidity = 20.0 if "damp" in faults else -0.1 if "very-dry" in faults else 0.3
+        watched = {"HUMIDITY": humidity, "TCOLD": self._cold_c, "THOT": hot_c}
+        self.tripped |= {name for name, limit in self.limits.items() if watched[name] > limit}
+        if self.tripped:
+            self.cooling = False
+        return {
+            "READ_TCOLD": self._cold_c,
+            "READ_THOT": hot_c,
+            "READ_BOX_TEMP": _ROOM_C,
+            "READ_BOX_HUM": humidity,
+            "READ_PELTIER_PWR": self._noise.gauss(55, 0.5) if self.cooling else 0.0,
+            "READ_HV": self.bias_v(),
+            "READ_HV_CURRENT": self._noise.gauss(2, 0.2),
+        }
+
+    def alarm_states(self) -> dict[str, str]:
+        states = dict.fromkeys(_ALARMS, "DISABLED") | dict.fromkeys(self.limits, "OFF")
+        return states | dict.fromkeys(self.tripped, "ON")
+
+    def _advance(self) -> None:
+        now = self._clock.now()
+        target_c = min(self.set_point_c, _ROOM_C) if self.cooling else _ROOM_C
+        left = math.exp((self._since - now) / _TIME_CONSTANT_S)
+        self._cold_c = target_c + (self._cold_c - target_c) * left
+        self._since = now
 
 
 class Receiver(Protocol):
@@ -66,7 +152,9 @@ class _Broken(Exception):
 class Box:
     """Any thread may give commands. Datagrams leave on the box's own thread."""
 
-    def __init__(self, sensor: Sensor, faults: Faults, clock: Clock, options: WireOptions, seed: int) -> None:
+    def __init__(
+        self, sensor: SimulatedSensor, faults: Faults, clock: Clock, options: WireOptions, seed: int
+    ) -> None:
         self._sensor = sensor
         self._faults = faults
         self._clock = clock
@@ -276,7 +364,9 @@ class Box:
             self._read_out(exposure, exposures[index % len(exposures)], start + settings.exposure_s, is_last)
             start = max(start + period_s, self._clock.now() - period_s)
 
-    def _read_out(self, exposure: Exposure, bins: tuple[int, ...], start: float, is_last: bool) -> None:
+    def _read_out(
+        self, exposure: SimulatedExposure, bins: tuple[int, ...], start: float, is_last: bool
+    ) -> None:
         high_bin = {"high": 1, "low": 0, "never": None}[self._options.box.counter_bit]
         for sent, index in enumerate(bins, 1):
             self._send(
@@ -290,11 +380,17 @@ class Box:
     def _send_calibration(self) -> None:
         self._wait_until(self._busy_until - CALIBRATION_S / 2)
         codes = np.full((1, self._spec.columns, self._spec.rows), 17, np.uint16)
-        exposure = Exposure(codes, Conditions(None, 0.0, False, 0.0))
+        exposure = SimulatedExposure(codes, ExposureConditions(None, 0.0, False, 0.0))
         self._send(codes[0], tag=packets.CALIBRATION, exposure=exposure, due_s=0.0, is_last=True)
 
     def _send(
-        self, pixels: NDArray[np.uint16], *, tag: int, exposure: Exposure, due_s: float, is_last: bool
+        self,
+        pixels: NDArray[np.uint16],
+        *,
+        tag: int,
+        exposure: SimulatedExposure,
+        due_s: float,
+        is_last: bool,
     ) -> None:
         firmware = self._options.box
         ids = np.arange(packets.packet_count(pixels.shape, tag), dtype=np.uint16)

@@ -1,4 +1,4 @@
-"""ADPixirad's records, and the commands that they send to the box."""
+"""The records of ADPixirad and its image plugin, and the commands that they send to the box."""
 
 from __future__ import annotations
 
@@ -16,14 +16,27 @@ from numpy.typing import NDArray
 
 from px3ctl.hal import Clock
 from px3ctl_simulators.scene import quantise_kev
-from px3ctl_simulators.wire import box, cooler
+from px3ctl_simulators.wire import box
 from px3ctl_simulators.wire.faults import Faults
 from px3ctl_simulators.wire.ioc import INVALID_ALARM, Records
-from px3ctl_simulators.wire.listener import Gathered, Listener
-from px3ctl_simulators.wire.packets import Image
-from px3ctl_simulators.wire.plugin import CAMERA_PORT, Plugin
-from px3ctl_simulators.wire.sensor import Exposure, Sensor
+from px3ctl_simulators.wire.packets import Gathered, Image, Listener
+from px3ctl_simulators.wire.sensor import SimulatedExposure, SimulatedSensor
 
+IMAGE = "PX3SIM:image1:"
+CAMERA_PORT = "PIXI"
+MIRROR_PORT = "TRANS1"
+_EXAMPLE_SHARE = 487424 / 823296  # of a frame that fits the example IOC's waveform
+_LATE_S = 0.1
+_PLUGIN_COUNTERS = (
+    "UniqueId_RBV",
+    "ArraySize0_RBV",
+    "ArraySize1_RBV",
+    "ArraySize2_RBV",
+    "NDimensions_RBV",
+    "ArrayCounter_RBV",
+    "DroppedArrays_RBV",
+    "DroppedOutputArrays_RBV",
+)
 CAMERA = "PX3SIM:cam1:"
 _OFF_ON = ("Off", "On")
 _POLARITIES = ("Pos.", "Neg.")
@@ -53,7 +66,7 @@ _SETTINGS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "NumExposures": (1, ()),
     "ArrayCounter": (0, ()),
     "ArrayCallbacks": (1, ("Disable", "Enable")),
-    "HVValue": (cooler.BIAS_V, ()),
+    "HVValue": (box.BIAS_V, ()),
     "HVState": (1, _OFF_ON),
     "HVMode": (1, ("Manual", "Auto")),
     "CoolingState": (1, _OFF_ON),
@@ -75,17 +88,91 @@ _RESET_S = 5.0
 _UNSAVED_C = 15.0
 
 
-class Camera:
-    """The state of one IOC process. What survives its restart is in the box."""
+class PluginRecords:
+    """The image plugin, NDStdArrays, and the Channel Access between it and a client."""
 
-    def __init__(self, unit: box.Box, sensor: Sensor, faults: Faults, clock: Clock, *, warm: bool) -> None:
+    def __init__(self, size: int, faults: Faults, clock: Clock) -> None:
+        self._faults = faults
+        self._clock = clock
+        self._last_post = -math.inf
+        self._short = int(size * _EXAMPLE_SHARE)
+        self._capacity = max(self._short if "short-waveform" in faults else size, 2)
+        self.records = records = Records(IMAGE)
+        data = records.add(
+            "ArrayData",
+            np.zeros(0, np.int16),
+            max_length=self._capacity,
+            max_subscription_backlog=16,
+            severity=INVALID_ALARM,
+        )
+        data.too_large = lambda: "array-limit" in faults
+        for name in _PLUGIN_COUNTERS:
+            records.add(name, 0)
+        records.add("PortName_RBV", "Image1")
+        records.add("PluginType_RBV", "NDPluginStdArrays")
+        for name, value, choices in (
+            ("EnableCallbacks", 0, ("Disable", "Enable")),
+            ("BlockingCallbacks", 0, ("No", "Yes")),
+            ("MinCallbackTime", 0.0, ()),
+            ("MaxByteRate", 0.0, ()),
+            ("NDArrayPort", CAMERA_PORT, ()),
+        ):
+            records.add(name, value, partial(records.post, f"{name}_RBV"), choices)
+            records.add(f"{name}_RBV", value, choices=choices)
+
+    async def process(self, unique_id: int, array: NDArray[np.uint16]) -> None:
+        """Publish an array (colour, column, row) of the camera."""
+        records = self.records
+        strikes = self._faults.strikes
+        since_s = self._clock.now() - self._last_post
+        port = records["NDArrayPort_RBV"]
+        if not records["EnableCallbacks_RBV"] or port not in (CAMERA_PORT, MIRROR_PORT):
+            return
+        if since_s < records["MinCallbackTime_RBV"]:
+            return
+        if strikes("dropped-frame"):
+            await self._count("DroppedArrays_RBV")
+            return
+        if strikes("late-array"):
+            await asyncio.sleep(_LATE_S)
+        self._last_post = self._clock.now()
+        colours, columns, rows = array.shape
+        for axis, size in enumerate((rows, columns, colours if colours > 1 else 0)):
+            await records.post(f"ArraySize{axis}_RBV", size)
+        await records.post("NDimensions_RBV", 3 if colours > 1 else 2)
+        if 0 < records["MaxByteRate_RBV"] < array.nbytes / min(since_s, 1.0):
+            await self._count("DroppedOutputArrays_RBV")
+        else:
+            await self._send(array[:, ::-1] if port == MIRROR_PORT else array)
+        await self._count("ArrayCounter_RBV")
+        await records.post("UniqueId_RBV", unique_id)
+
+    async def _send(self, array: NDArray[np.uint16]) -> None:
+        strikes = self._faults.strikes
+        data = array.ravel().view(np.int16)[: self._short if strikes("short-waveform") else self._capacity]
+        if strikes("dropped-array") or "array-limit" in self._faults:
+            return
+        if strikes("repeated-array"):
+            data = self.records["ArrayData"]
+        await self.records.post("ArrayData", data, severity=0)
+
+    async def _count(self, name: str) -> None:
+        await self.records.post(name, self.records[name] + 1)
+
+
+class CameraRecords:
+    """The camera's records in one IOC process. What survives its restart is in the box."""
+
+    def __init__(
+        self, unit: box.Box, sensor: SimulatedSensor, faults: Faults, clock: Clock, *, warm: bool
+    ) -> None:
         spec = sensor.scene.config.detector
         self._box = unit
         self._sensor = sensor
         self._clock = clock
         self._loop = asyncio.get_running_loop()
         self._listener = Listener((spec.columns, spec.rows))
-        self._plugin = Plugin(2 * spec.rows * spec.columns, faults, clock)
+        self._plugin = PluginRecords(2 * spec.rows * spec.columns, faults, clock)
         self._colours: list[NDArray[np.uint16]] = []
         self._idle = asyncio.Event()
         self._calibrated = asyncio.Event()
@@ -94,7 +181,7 @@ class Camera:
         self.image = self._plugin.records
         self.camera = Records(CAMERA)
         # A cold box goes with an IOC that has restored its saved set point.
-        self._add_settings(set_point_c=_UNSAVED_C if warm else cooler.COLD_C)
+        self._add_settings(set_point_c=_UNSAVED_C if warm else box.COLD_C)
         self._add_readings(spec.rows, spec.columns)
 
     def _add_settings(self, set_point_c: float) -> None:
@@ -135,7 +222,7 @@ class Camera:
 
     async def start(self) -> None:
         """What the IOC does before it serves."""
-        self._set_cooling(bias_offset_v=0)
+        self._set_cooling()
         self._box.answer(f"DAQ:! SET_PIII_CONF {' '.join(map(str, box.PIII_CONF))}")
         self._set_thresholds()
         if (readings := self._box.readings()) is not None:
@@ -180,7 +267,7 @@ class Camera:
         await camera.post("CoolingStatus_RBV", status)
         if "Error" in _COOLING[status] and camera["CoolingState_RBV"]:
             await camera.post("CoolingState_RBV", 0)
-            self._set_cooling(bias_offset_v=0)
+            self._set_cooling()
 
     async def _on_setting(self, name: str, value: Any) -> None:
         if not (name.startswith("Sync") and value == self.camera[f"{name}_RBV"]):
@@ -191,7 +278,7 @@ class Camera:
         if name in (*_ACTUAL, "CountMode", "FrameType"):
             await self._show_answer(name, self._set_thresholds())
         elif name in ("HVValue", "HVState", "CoolingState", "Temperature"):
-            await self._show_answer(name, self._set_cooling(bias_offset_v=0))
+            await self._show_answer(name, self._set_cooling())
         elif name.startswith("Sync"):
             await self._show_answer(name, self._set_sync())
 
@@ -208,7 +295,7 @@ class Camera:
         mode = _COUNT_MODES[camera["CountMode_RBV"]]
         return self._box.answer(f"DAQ:! SET_SENSOR_OPERATINGS {dacs} {readout} {mode} {box.VBG}")
 
-    def _set_cooling(self, bias_offset_v: float) -> str | None:
+    def _set_cooling(self, bias_offset_v: float = 0.0) -> str | None:
         camera = self.camera
         cooling = f"{camera['Temperature_RBV']:.1f} {camera['CoolingState_RBV']}"
         bias = f"{camera['HVValue_RBV'] + bias_offset_v:.1f} {camera['HVState_RBV']}"
@@ -259,7 +346,7 @@ class Camera:
         self._set_sync()
         self._set_thresholds()
         self._set_cooling(bias_offset_v=-1)
-        self._set_cooling(bias_offset_v=0)
+        self._set_cooling()
         await self.camera.post("SystemReset", 0)
 
     async def _clear_counters(self) -> None:
@@ -272,7 +359,7 @@ class Camera:
         await self.camera.post("Acquire", 0)
         self._idle.set()
 
-    async def _add_colour(self, gathered: Gathered, exposure: Exposure) -> None:
+    async def _add_colour(self, gathered: Gathered, exposure: SimulatedExposure) -> None:
         """The IOC's data task. It counts colours, and cannot tell which one it has been given."""
         camera = self.camera
         await camera.post("UDPBuffersRead_RBV", camera["UDPBuffersRead_RBV"] + 1)

@@ -66,7 +66,7 @@ class Fault(Section):
     """Which packet of an image it strikes, modulo the image's number of packets."""
 
 
-class BoxOptions(Section):
+class SimulatedBoxOptions(Section):
     """The detector box: its state at the start, its cable, and ways in which real firmware may differ."""
 
     starts_warm: bool = False
@@ -85,7 +85,7 @@ class WireOptions(Section):
     transport: Literal["pty", "tcp"] = "pty" if os.name == "posix" else "tcp"
     calibration_array: bool = False
     faults: tuple[Fault, ...] = ()
-    box: BoxOptions = BoxOptions()
+    box: SimulatedBoxOptions = SimulatedBoxOptions()
 
 
 class Faults:

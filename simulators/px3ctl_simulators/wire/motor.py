@@ -40,7 +40,7 @@ _CHOICES = {
 
 
 @dataclass
-class Axis:
+class Mechanics:
     """The mechanics, in mm or degrees, which keep their position when the IOC restarts."""
 
     name: str
@@ -53,10 +53,11 @@ class Axis:
 class Stage:
     def __init__(self, spec: StageSpec) -> None:
         velocity = (OUT_MM - IN_MM) / max(spec.move_s, 1e-6)
-        self.translation = Axis(TRANSLATION, "mm", OUT_MM, velocity, (-5.0, 25.0))
-        self.rotation = Axis(ROTATION, "degrees", 0.0, spec.rotation_deg_s, (-720.0, 720.0))
+        self.translation = Mechanics(TRANSLATION, "mm", OUT_MM, velocity, (-5.0, 25.0))
+        self.rotation = Mechanics(ROTATION, "degrees", 0.0, spec.rotation_deg_s, (-720.0, 720.0))
         self.further = {
-            name: Axis(record, "mm", 0.0, MOTOR_MM_S, TRAVEL_MM[name]) for name, record in FURTHER.items()
+            name: Mechanics(record, "mm", 0.0, MOTOR_MM_S, TRAVEL_MM[name])
+            for name, record in FURTHER.items()
         }
 
     @property
@@ -75,7 +76,7 @@ class Stage:
 class Motor:
     """Writing `.EGU` stands for an IOC that was set up in that unit: the other fields follow it."""
 
-    def __init__(self, axis: Axis, faults: Faults, clock: Clock) -> None:
+    def __init__(self, axis: Mechanics, faults: Faults, clock: Clock) -> None:
         self._axis = axis
         self._faults = faults
         self._clock = clock

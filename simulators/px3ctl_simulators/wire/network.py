@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 from px3ctl.hal import Clock
 from px3ctl_simulators.wire.box import SERIAL, Box
 from px3ctl_simulators.wire.faults import Faults
+from px3ctl_simulators.wire.ioc import LOOPBACK
 from px3ctl_simulators.wire.packets import CALIBRATION, GROUP, Image
-from px3ctl_simulators.wire.sensor import Exposure, Sensor
+from px3ctl_simulators.wire.sensor import SimulatedExposure, SimulatedSensor
 
-LOOPBACK = "127.0.0.1"
 _STRANGER = "127.0.0.2"
 _UNITS = {"READ_TCOLD": "°C", "READ_THOT": "°C", "READ_BOX_TEMP": "°C", "READ_BOX_HUM": "%", "READ_HV": "V"}
 _QUIET_PORTS = range(12000, 32000)
@@ -64,14 +64,14 @@ class Sender:
     does: otherwise a sped-up box, or one on a busy computer, would overrun any receive buffer.
     """
 
-    def __init__(self, sensor: Sensor, faults: Faults, clock: Clock, *, waits: bool) -> None:
+    def __init__(self, sensor: SimulatedSensor, faults: Faults, clock: Clock, *, waits: bool) -> None:
         self._waits = waits
         self._gave_up = False
         self._sensor = sensor
         self._faults = faults
         self._clock = clock
         self._image_s = sensor.scene.config.detector.readout_s / 2
-        self._announced: Exposure | None = None
+        self._announced: SimulatedExposure | None = None
         self._frames = 0
         self.image_port, self.status_port, self.alarm_port = _free_ports(3)
         self._socket = socket.socket(type=socket.SOCK_DGRAM)

@@ -1,4 +1,4 @@
-"""Images as the detector box sends them, and what the network does to their packets.
+"""Images as the detector box sends them, what the network does to them, and how the IOC gathers them.
 
 Shares no code with the drivers, so that each can show the other's mistakes. A sensor smaller than the
 real one keeps the format: fewer rows make fewer packets, and unused columns are sent as zeros.
@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl_simulators.wire.faults import BoxOptions, Faults
-from px3ctl_simulators.wire.sensor import Exposure
+from px3ctl_simulators.wire.faults import Faults, SimulatedBoxOptions
+from px3ctl_simulators.wire.sensor import SimulatedExposure
 
 DATAGRAM_BYTES = 1448
 DATA_BYTES = 1440
@@ -24,6 +24,7 @@ HIGH_COUNTER = 0x80
 CALIBRATION = 0x40
 _STATES = 32767
 _LONGEST_DELAY = 60  # in packets
+_IMAGE_S = 0.0075
 
 
 @cache
@@ -92,7 +93,7 @@ class Image:
     slot: int
     ids: NDArray[np.uint16]
     """Of each packet, as a receiver reads them: high byte first."""
-    exposure: Exposure
+    exposure: SimulatedExposure
 
     @cached_property
     def datagrams(self) -> NDArray[np.uint8]:
@@ -115,7 +116,7 @@ class _Packet(NamedTuple):
 class Cable:
     """Loses, doubles and delays packets: as the faults say, and at random."""
 
-    def __init__(self, options: BoxOptions, faults: Faults, seed: int) -> None:
+    def __init__(self, options: SimulatedBoxOptions, faults: Faults, seed: int) -> None:
         self._rates = np.array([options.loss, options.doubling, options.reordering])[:, None]
         self._faults = faults
         self._rng = np.random.default_rng(seed)
@@ -170,3 +171,50 @@ class Cable:
             copy_delays[index] = 0.5
         if faults.strikes("swapped-packets"):
             delays[faults.packet("swapped-packets") % count] = 1.5
+
+
+class Gathered(NamedTuple):
+    pixels: NDArray[np.uint16]
+    speed_mb_s: float
+    """Its size over the time from its first packet to its last."""
+
+
+class Listener:
+    """How ADPixirad gathers packets into images, with all that follows from it.
+
+    It counts packets in groups of 45, writes each where it expected the next, and only then reads its id.
+    It has no time-out, and never finds the start of an image again.
+    """
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._shape = shape
+        self._buffer = np.zeros((packet_count(shape), DATAGRAM_BYTES), np.uint8)
+        self._unwritten: Image | None = None  # sound images are not encoded until damage needs their bytes
+        self._place = 0
+        self._begun_s = 0.0
+
+    def receive(self, image: Image, damaged: list[NDArray[np.uint8]] | None, now_s: float) -> list[Gathered]:
+        """The images that these packets complete."""
+        if damaged is None and self._place == 0:
+            self._unwritten = image
+            return [Gathered(image.pixels, _speed_mb_s(image.ids.size, 0.0))]
+        if self._unwritten is not None:
+            self._buffer[: self._unwritten.ids.size] = self._unwritten.datagrams
+            self._unwritten = None
+        gathered = []
+        for datagram in image.datagrams if damaged is None else damaged:
+            if self._place == 0:
+                self._begun_s = now_s
+            self._buffer[self._place] = datagram
+            packet_id = int(datagram[2]) << 8 | int(datagram[3])
+            self._place += packet_id % GROUP - self._place % GROUP + 1
+            tag = int(self._buffer[0, 0])
+            if self._place >= packet_count(self._shape, tag):
+                pixels = decode(self._buffer[:, 4:-4], self._shape, tag)
+                gathered.append(Gathered(pixels, _speed_mb_s(self._place, now_s - self._begun_s)))
+                self._place = 0
+        return gathered
+
+
+def _speed_mb_s(count: int, waited_s: float) -> float:
+    return count * DATAGRAM_BYTES / 2**20 / (waited_s + _IMAGE_S)

@@ -1,10 +1,17 @@
-"""The detector head: it exposes the scene to whatever the tube and the stage are doing."""
+"""The detector head: it exposes the scene to whatever the tube and the stage are doing.
+
+A new spectrum takes seconds to compute. Inside an exposure, a driver would conclude that the detector has
+stopped sending. So the tube's ramp waits for it, and drivers in this process get a clock that waits too.
+"""
 
 from __future__ import annotations
 
+import math
 import threading
-from collections.abc import Callable
-from contextlib import nullcontext
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +21,14 @@ from px3ctl.hal import Clock, DetectorSettings, SourceSettings
 from px3ctl_simulators.scene import Scene
 from px3ctl_simulators.wire.faults import Faults
 from px3ctl_simulators.wire.motor import Stage
-from px3ctl_simulators.wire.rehearsal import Overruns
-from px3ctl_simulators.wire.tube import Tube
+from px3ctl_simulators.wire.tube import EMITTING, Tube
 
 _USUAL_DRAW_S = 0.25
 _UNCALIBRATED_SHARE = 0.14
 _UNCALIBRATED_COUNTS = 500
 
 
-class Conditions(NamedTuple):
+class ExposureConditions(NamedTuple):
     beam: SourceSettings | None
     beam_share: float
     sample_in: bool
@@ -30,13 +36,13 @@ class Conditions(NamedTuple):
     positions_mm: tuple[tuple[str, float], ...] = ()
 
 
-class Exposure(NamedTuple):
+class SimulatedExposure(NamedTuple):
     colours: NDArray[np.uint16]
     """In the detector's own order: (bin, column, row)."""
-    conditions: Conditions
+    conditions: ExposureConditions
 
 
-class Sensor:
+class SimulatedSensor:
     def __init__(self, scene: Scene, tube: Tube, stage: Stage, faults: Faults, clock: Clock) -> None:
         self.scene = scene
         self._tube = tube
@@ -46,7 +52,7 @@ class Sensor:
         self._born = clock.now()
         self._scene_lock = threading.Lock()
         self.overruns = Overruns()
-        self.conditions = Conditions(None, 0.0, False, 0.0)
+        self.conditions = ExposureConditions(None, 0.0, False, 0.0)
         """Of the exposure that `on_array` was last told of."""
         self.on_array: Callable[[int, NDArray[np.uint16]], None] = lambda unique_id, array: None
         """Told of the true pixels of each frame, whatever becomes of its packets, for an audit."""
@@ -60,7 +66,7 @@ class Sensor:
     def calibrate(self, count_mode: str) -> None:
         self.calibrated_for = "" if self._tube.emitting else count_mode
 
-    def announce(self, unique_id: int, exposure: Exposure) -> None:
+    def announce(self, unique_id: int, exposure: SimulatedExposure) -> None:
         self.conditions = exposure.conditions
         self.on_array(unique_id, exposure.colours)
 
@@ -77,16 +83,18 @@ class Sensor:
         *,
         sensitive: bool,
         is_probe: bool,
-    ) -> Exposure:
+    ) -> SimulatedExposure:
         """One exposure, without its readout. Faults are scheduled by frames that are no probes."""
         end = start + settings.exposure_s
 
-        def look() -> Conditions:
+        def look() -> ExposureConditions:
             beam, share = self._tube.beam(start, end) if sensitive else (None, 0.0)
             stage = self._stage
-            return Conditions(beam, share, stage.sample_in, stage.angle_deg, (*stage.positions_mm.items(),))
+            return ExposureConditions(
+                beam, share, stage.sample_in, stage.angle_deg, (*stage.positions_mm.items(),)
+            )
 
-        def draw(conditions: Conditions) -> NDArray[np.uint16]:
+        def draw(conditions: ExposureConditions) -> NDArray[np.uint16]:
             noise = self.scene.other_noise() if is_probe else nullcontext()
             with self._scene_lock, self.overruns.beyond(_USUAL_DRAW_S), noise:
                 return self.draw(conditions, settings, start)
@@ -102,9 +110,11 @@ class Sensor:
         conditions = look()
         if conditions != foreseen:
             colours = draw(conditions)
-        return Exposure(colours, conditions)
+        return SimulatedExposure(colours, conditions)
 
-    def draw(self, conditions: Conditions, settings: DetectorSettings, start: float) -> NDArray[np.uint16]:
+    def draw(
+        self, conditions: ExposureConditions, settings: DetectorSettings, start: float
+    ) -> NDArray[np.uint16]:
         self.scene.sample_in = conditions.sample_in
         self.scene.angle_deg = conditions.angle_deg
         for axis, position_mm in conditions.positions_mm:
@@ -116,3 +126,74 @@ class Sensor:
             noise = np.random.default_rng(int(start * 1e6)).poisson(_UNCALIBRATED_COUNTS, noisy.sum())
             colours[noisy] += noise.astype(np.uint16)
         return colours
+
+
+class Rehearsal:
+    """Runs `compute(voltage_kv, count_mode)` in the background, once for each pair."""
+
+    def __init__(self, compute: Callable[[int, str], None], count_mode: Callable[[], str]) -> None:
+        self._compute = compute
+        self._count_mode = count_mode
+        self._worker = ThreadPoolExecutor(1, "px3ctl-rehearsal")
+        self._known: dict[tuple[int, str], Future[None]] = {}
+
+    def close(self) -> None:
+        self._worker.shutdown(cancel_futures=True)
+
+    def is_ready(self, voltage_kv: int) -> bool:
+        """Whether an exposure at this voltage would be prompt. If not, it will be soon."""
+        key = (voltage_kv, self._count_mode())
+        if key not in self._known:
+            self._known[key] = self._worker.submit(self._compute, *key)
+        return self._known[key].done()
+
+
+class Overruns:
+    """Monotonic time that stands still while a computation overruns. One computation at a time."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._spent_s = 0.0
+        self._stops_at_s = math.inf
+
+    def time_s(self) -> float:
+        with self._lock:
+            return min(time.monotonic(), self._stops_at_s) - self._spent_s
+
+    @contextmanager
+    def beyond(self, seconds: float) -> Iterator[None]:
+        with self._lock:
+            self._stops_at_s = time.monotonic() + seconds
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._spent_s += max(time.monotonic() - self._stops_at_s, 0)
+                self._stops_at_s = math.inf
+
+
+class PatientClock(Clock):
+    def __init__(self, speed: float, overruns: Overruns) -> None:
+        super().__init__(speed)
+        self._overruns = overruns
+
+    def now(self) -> float:
+        return self._overruns.time_s() * self.speed
+
+
+class PatientTube(Tube):
+    """Its voltage reads as half way up until the spectrum is ready."""
+
+    rehearsal: Rehearsal
+    _voltage_kv: int | None = None
+
+    def answer(self, command: str) -> str:
+        reply = super().answer(command)
+        name, *values = reply.split(" ")
+        if name == "HIV":
+            self._voltage_kv = int(values[0])
+        if name == "SAR" and int(values[0]) == EMITTING and self._voltage_kv is not None:
+            if not self.rehearsal.is_ready(self._voltage_kv):
+                values[1] = str(min(int(values[1]), self._voltage_kv // 2))
+            return " ".join([name, *values])
+        return reply

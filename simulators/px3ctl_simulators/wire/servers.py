@@ -15,12 +15,10 @@ from px3ctl.errors import CommunicationError, InputError
 from px3ctl.hal import Clock, Context, SourceSettings
 from px3ctl_simulators.scene import Scene
 from px3ctl_simulators.wire import box, ioc, motor, network
-from px3ctl_simulators.wire.camera import CAMERA, Camera
+from px3ctl_simulators.wire.camera import CAMERA, IMAGE, CameraRecords
 from px3ctl_simulators.wire.faults import Faults, Kind, WireOptions
-from px3ctl_simulators.wire.line import Line
-from px3ctl_simulators.wire.plugin import IMAGE
-from px3ctl_simulators.wire.rehearsal import PatientTube, Rehearsal
-from px3ctl_simulators.wire.sensor import Sensor
+from px3ctl_simulators.wire.sensor import PatientTube, Rehearsal, SimulatedSensor
+from px3ctl_simulators.wire.tube import SerialLine
 
 _SCAN_S = 0.2
 _ADDRESSES = (
@@ -35,7 +33,7 @@ class Servers:
     For `sim-box` the box's datagrams go out on loopback. Otherwise they go to `camera`, in the IOC.
     """
 
-    camera: Camera
+    camera: CameraRecords
 
     def __init__(self, context: Context, default_speed: float = 1.0) -> None:
         self._config = config = context.config
@@ -50,7 +48,7 @@ class Servers:
         self.faults = Faults(self._options.faults)
         self.tube = PatientTube(config.source, scene.truth, self.clock, self.faults)
         self.stage = motor.Stage(config.stage)
-        self.sensor = Sensor(scene, self.tube, self.stage, self.faults, self.clock)
+        self.sensor = SimulatedSensor(scene, self.tube, self.stage, self.faults, self.clock)
         self.box = box.Box(self.sensor, self.faults, self.clock, self._options, context.seed)
         self.rehearsal = self.tube.rehearsal = Rehearsal(
             self._rehearse, lambda: self.box.thresholds.count_mode
@@ -67,7 +65,7 @@ class Servers:
             try:
                 resources.callback(self.rehearsal.close)
                 self._start_box(resources)
-                line = Line(self.tube, self.faults, self.clock)
+                line = SerialLine(self.tube, self.faults, self.clock)
                 self.serial_port = resources.enter_context(line.served(self._options.transport))
                 # While this port is taken, libca starts no repeater, which would listen on every interface.
                 self._repeater = resources.enter_context(_loopback_socket())
@@ -130,7 +128,7 @@ class Servers:
 
     def _detector_table(self, client_clock: Clock) -> tuple[str, dict[str, Any]]:
         shared = {
-            "host": network.LOOPBACK,
+            "host": ioc.LOOPBACK,
             "command_port": self._command_port,
             "autocalibration_s": box.CALIBRATION_S * client_clock.speed / self.clock.speed,
         }
@@ -138,7 +136,7 @@ class Servers:
             return "pixirad", {"camera": CAMERA, "image": IMAGE, **shared, "environment": self.environment}
         return "pixirad-box", {
             **shared,
-            "listen": network.LOOPBACK,
+            "listen": ioc.LOOPBACK,
             "image_port": self._sender.image_port,
             "status_port": self._sender.status_port,
             "alarm_port": self._sender.alarm_port,
@@ -184,7 +182,9 @@ class Servers:
         await ioc.serve(groups, self._ca_port, self._repeater, announce, work())
 
     async def _start_camera(self) -> list[ioc.Records]:
-        camera = Camera(self.box, self.sensor, self.faults, self.clock, warm=self._options.box.starts_warm)
+        camera = CameraRecords(
+            self.box, self.sensor, self.faults, self.clock, warm=self._options.box.starts_warm
+        )
         await camera.start()
         self.box.receiver = self.camera = camera
         return [camera.camera, camera.image]
