@@ -135,14 +135,16 @@ class SimulatedDetector(PhotonCountingDetector):
         self.scene = scene
         self._source = source
         self._last_id = 0
+        self._thresholds_kev: tuple[float, float] | None = None
 
     def _prepare(self, mode: CountMode) -> None:
         self.clock.sleep(_AUTOCALIBRATION_S)
 
     def _apply(self, settings: DetectorSettings) -> DetectorSettings:
         low, high, hit = map(quantise_kev, (settings.low_kev, settings.high_kev, settings.hit_kev))
-        if self.actual is not None and (low, high) != (self.actual.low_kev, self.actual.high_kev):
+        if self._thresholds_kev not in (None, (low, high)):
             self.clock.sleep(self.spec.threshold_change_s)
+        self._thresholds_kev = low, high
         return replace(settings, low_kev=low, high_kev=high, hit_kev=hit)
 
     def _frames(self, count: int) -> Generator[Frame]:
