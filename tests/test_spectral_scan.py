@@ -39,7 +39,7 @@ def test_each_view_has_every_pair_in_alternating_order(tmp_path):
     )
     planned_s = scan.optimum.spectral.duration_s
     assert planned_s <= 60
-    assert planned_s - 3 < scan.times["duration_s"] + 300 / 30 <= planned_s  # with the turn back
+    assert planned_s - 3 < scan.times["duration_s"] <= planned_s
     assert scan.images["HIGH_2"][:, 32].mean() < 0.95 * scan.images["HIGH_2"][:, 2].mean()
 
 

@@ -6,7 +6,7 @@ A command for one device works whatever state the others and their drivers are i
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeVar
 
@@ -132,18 +132,6 @@ def run_programme(
         return source.status(), verdict or []
 
 
-@contextmanager
-def _source_alone(config: InstrumentConfig) -> Iterator[XraySource]:
-    """The source, not yet connected."""
-    context = Context(config)
-    if config.simulator is None:
-        with closing(build_device(context, "source")) as source:
-            yield source
-    else:
-        with closing(build_instrument(context)) as instrument:
-            yield instrument.source
-
-
 @dataclass(frozen=True, kw_only=True)
 class Move:
     """What is None or absent stays where it is."""
@@ -191,17 +179,6 @@ def move_stage(config: InstrumentConfig, move: Move) -> dict[str, object]:
         return stage.readings()
 
 
-@contextmanager
-def _stage_alone(config: InstrumentConfig) -> Iterator[SampleStage]:
-    context = Context(config, ask=lambda request: False)
-    if config.simulator is None:
-        with closing(build_device(context, "stage")) as stage:
-            yield stage
-    else:
-        with closing(build_instrument(context)) as instrument:
-            yield instrument.stage
-
-
 def change_temperature(
     config: InstrumentConfig, direction: Direction, monitor: Monitor
 ) -> tuple[list[str], dict[str, object]]:
@@ -210,7 +187,7 @@ def change_temperature(
     def progress(task: str, share: float) -> None:
         monitor.report(task, round(100 * share), 100)
 
-    with _detector_alone(config) as detector:
+    with _cooled_detector(config) as detector:
         change = detector.cool_down if direction == "cool" else detector.warm_for_power_off
         try:
             with termination_raises():
@@ -221,19 +198,36 @@ def change_temperature(
 
 
 @contextmanager
-def _detector_alone(config: InstrumentConfig) -> Iterator[CooledDetector]:
+def _cooled_detector(config: InstrumentConfig) -> Iterator[CooledDetector]:
     if config.simulator is not None and config.simulator.driver == "sim":  # which has no cooler
         config = config.model_copy(
             update={"simulator": config.simulator.model_copy(update={"driver": "sim-box"})}
         )
-    context = Context(config)
-    owner = build_instrument(context) if config.simulator else build_device(context, "detector")
-    with closing(owner):
-        detector = owner.detector if config.simulator else owner
+    with _alone(config, "detector") as detector:
         if not isinstance(detector, CooledDetector):
             raise InputError(f"{config.origin}: detector.driver: this driver commands no cooler")
         detector.connect()
         yield detector
+
+
+def _source_alone(config: InstrumentConfig) -> AbstractContextManager[XraySource]:
+    return _alone(config, "source")
+
+
+def _stage_alone(config: InstrumentConfig) -> AbstractContextManager[SampleStage]:
+    return _alone(config, "stage")
+
+
+@contextmanager
+def _alone(config: InstrumentConfig, role: str) -> Iterator[Any]:
+    """The source, the detector or the stage, not yet connected. Nobody is asked to move a sample."""
+    context = Context(config, ask=lambda request: False)
+    if config.simulator is None:
+        with closing(build_device(context, role)) as device:
+            yield device
+    else:
+        with closing(build_instrument(context)) as instrument:
+            yield getattr(instrument, role)
 
 
 @contextmanager

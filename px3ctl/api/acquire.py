@@ -21,9 +21,9 @@ from px3ctl.errors import InputError
 from px3ctl.hal import Context, build_instrument
 from px3ctl.monitor import Monitor, Progress
 from px3ctl.procedures.custom import Custom, Improvised, described
-from px3ctl.procedures.job import MAX_FRAMES_IN_FILE, carry_out, stored_job
+from px3ctl.procedures.job import carry_out, stored_job
 from px3ctl.procedures.job import finish as finish_job
-from px3ctl.procedures.procedure import Job, Procedure
+from px3ctl.procedures.procedure import MAX_FRAMES_IN_FILE, Job, Procedure
 from px3ctl.procedures.radiograph import Radiograph, RadiographSeries
 from px3ctl.procedures.scan import Tomography
 from px3ctl.storage.output import write_text

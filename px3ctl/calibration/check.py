@@ -20,8 +20,7 @@ from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES, signed_cnr
 from px3ctl.planning.calibrated import scan_covers
 from px3ctl.planning.cnr.optimizer import find_optimum
-from px3ctl.planning.cnr.search import search_axes
-from px3ctl.planning.limits import DoseRule
+from px3ctl.planning.limits import Limits, search_axes
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.plan import Plan
 from px3ctl.planning.statistics import Counts, PhysicalPrediction
@@ -45,10 +44,7 @@ def voltages_to_check(experiment: Experiment, config: InstrumentConfig) -> tuple
 
 def with_focus(settings: Settings, experiment: Experiment, config: InstrumentConfig) -> Settings:
     """In the focus that a plan of the experiment would have at this power."""
-    pinned = experiment.settings and experiment.settings.focus
-    return replace(
-        settings, focus=pinned or DoseRule(experiment, config).focus(settings.voltage_kv, settings.current_ua)
-    )
+    return replace(settings, focus=Limits(experiment, config).focus(settings.voltage_kv, settings.current_ua))
 
 
 def check_frames(experiment: Experiment) -> int:

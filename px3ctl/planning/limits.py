@@ -1,68 +1,48 @@
-"""Current, exposure and frame counts at each point of a search, within the instrument's limits."""
+"""The limits of every plan: power, focus, count rate, counter depth, and the voltages and thresholds."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from px3ctl.config.experiment import MAX_FRAMES, Experiment
+from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
-from px3ctl.config.settings import FOCI, Focus, SourceSettings
+from px3ctl.config.search import Pinned
+from px3ctl.config.settings import FOCI, Focus, Settings, SourceSettings
 from px3ctl.errors import LimitError
 from px3ctl.physics.grid import Floats
+from px3ctl.planning.model import Model
 from px3ctl.planning.plan import FieldOfView
 from px3ctl.planning.rates import Rates
 
-DEFAULT_EXPOSURE_S = 1.0
+MAX_POINTS = 10_000_000
 BLURS_IN_FEATURE = 3  # a feature of fewer loses contrast
-_MS = 0.001
-
-
-@dataclass(frozen=True)
-class Dose:
-    """Each field is one number, or an array over the points."""
-
-    current_ua: Floats | float
-    exposure_s: Floats | float
-    flat_frames: Floats | float
-    sample_frames: Floats | float
-    feasible: NDArray[np.bool_]
-    """Where the flats keep their headroom below the counter depth."""
-    limit: str
-    """What binds, except where `other_limit` does."""
-    other_limit: str = ""
-    other_binds: NDArray[np.bool_] | bool = False
-
-    def at(self, point: int) -> tuple[int, float, int, int, str]:
-        current, exposure, flats, samples, other = (
-            np.broadcast_to(value, self.feasible.shape)[point]
-            for value in (
-                self.current_ua,
-                self.exposure_s,
-                self.flat_frames,
-                self.sample_frames,
-                self.other_binds,
-            )
-        )
-        limit = self.other_limit if other else self.limit
-        return int(current), round(float(exposure), 3), int(flats), int(samples), limit
+MILLISECOND = 0.001
+"""Exposures are whole multiples of it."""
+_AROUND_EDGES_KEV = 12
 
 
 def whole_ms(seconds: Floats) -> Floats:
-    return np.asarray(np.floor(seconds / _MS + 1e-6) * _MS)
+    return np.asarray(np.floor(seconds / MILLISECOND + 1e-6) * MILLISECOND)
 
 
-class DoseRule:
-    """Turns the experiment's aim (an exposure, a count level or a time budget) into a Dose."""
+class Limits:
+    """What the instrument and the experiment together allow.
+
+    Attributes:
+        foci: Those allowed, the finest first.
+        ceiling: The most counts that a planned flat may reach.
+    """
 
     def __init__(self, experiment: Experiment, config: InstrumentConfig) -> None:
-        self.search, self.acquisition = experiment.search, experiment.acquisition
-        self.source, self.detector = config.source, config.detector
-        self.ceiling = self.detector.max_count * self.detector.count_headroom
-        search, origin = self.search, f"{experiment.origin}: search"
+        self.experiment = experiment
+        self.config = config
+        self.search = search = experiment.search
+        self.source = config.source
+        self.detector = config.detector
+        self.ceiling = count_ceiling(config)
+        origin = f"{experiment.origin}: search"
         spots = self.source.spot_um
         self.foci = [
             focus
@@ -91,11 +71,6 @@ class DoseRule:
                 self.detector.check_exposure(search.exposure_s)
             except LimitError as error:
                 raise LimitError(f"{origin}: {error}") from None
-        self.shortest_budget_s = 2 * ((search.exposure_s or _MS) + self.detector.readout_s)
-        if search.time_budget_s and search.time_budget_s < self.shortest_budget_s - 1e-9:
-            raise LimitError(
-                f"{origin}.time_budget_s: one flat and one sample frame take {self.shortest_budget_s:g} s"
-            )
 
     def _sharp_foci(self, experiment: Experiment, config: InstrumentConfig) -> list[Focus]:
         """Unless the experiment asks for a focus, or for a power that needs one, those that do not blur."""
@@ -120,65 +95,16 @@ class DoseRule:
         )
 
     def focus(self, voltage_kv: int, current_ua: int) -> Focus:
-        """The finest focus that carries the power."""
+        """The pinned focus, or else the finest that carries the power."""
+        if (pinned := self.experiment.settings) and pinned.focus:
+            return pinned.focus
         power_w = SourceSettings(voltage_kv, current_ua).power_w
         return next(
             (focus for focus in self.foci if power_w <= self.source.power_w[focus] + 1e-9), self.foci[-1]
         )
 
-    def choose(self, voltage_kv: int, rates: Rates, current_share: float = 1.0) -> Dose:
-        """`current_share` holds the current below the highest allowed, to lessen the dead time."""
-        current, limit = self._highest_current(voltage_kv, rates)
-        if current_share < 1:
-            current = max(round(current * current_share), self.source.min_current_ua)
-            limit = "dead time"
-        per_second = rates.fuller_per_s(current)
-        frames = float(self.acquisition.flat_frames), float(self.acquisition.sample_frames)
-        search = self.search
-        if search.count_level or (search.time_budget_s and not search.exposure_s):
-            longest = whole_ms(np.minimum((search.count_level or self.ceiling) / per_second, 1e9))
-            capped = longest > self.detector.max_exposure_s
-            exposure = np.clip(longest, _MS, whole_ms(np.asarray(self.detector.max_exposure_s)))
-            feasible = per_second * exposure <= self.ceiling * (1 + 1e-9)
-            if search.count_level:
-                return Dose(current, exposure, *frames, feasible, limit, "exposure", capped)
-            exposure, total = self._fill_budget(exposure)
-            return Dose(current, exposure, *_split(total, rates), feasible, limit)
-
-        exposure_s = search.exposure_s or DEFAULT_EXPOSURE_S
-        overflows = per_second * exposure_s > self.ceiling
-        currents: Floats | float = current
-        feasible = ~overflows
-        if overflows.any() and not search.current_ua:
-            currents = self._within_depth(rates, current, self.ceiling / exposure_s)
-            feasible = rates.fuller_per_s(currents) * exposure_s <= self.ceiling
-        flats, samples = _split(self._frames_in_budget(exposure_s), rates) if search.time_budget_s else frames
-        return Dose(currents, exposure_s, flats, samples, feasible, limit, "counter depth", overflows)
-
-    def _within_depth(self, rates: Rates, highest_ua: int, most_per_s: float) -> Floats:
-        """At each point, the highest current at which the fuller bin stays within a count rate."""
-        currents = np.full(rates.pairs.low.size, float(self.source.min_current_ua))
-        for power in reversed(range((highest_ua - self.source.min_current_ua).bit_length())):
-            trial = np.minimum(currents + 2**power, highest_ua)
-            currents = np.where(rates.fuller_per_s(trial) <= most_per_s, trial, currents)
-        return currents
-
-    def splits(self, current_ua: int, exposure_s: float, rates: Rates) -> Dose:
-        """Ways to spend the time budget at one point, from the frames that `choose` gave it."""
-        budget, readout = self.search.time_budget_s or 0.0, self.detector.readout_s
-        if self.search.exposure_s:
-            totals = np.array([self._frames_in_budget(exposure_s)])
-        else:
-            longest = min(self.ceiling / rates.counts(current_ua, 1.0)[0].max(), self.detector.max_exposure_s)
-            fewest = min(max(math.ceil(budget / (longest + readout)), 2), MAX_FRAMES)
-            totals = np.arange(fewest, min(fewest + 20, MAX_FRAMES) + 1)
-            totals = totals[budget / totals >= readout + _MS - 1e-9]
-        total = np.repeat(totals, 99)
-        samples = np.clip(np.round(total * np.tile(np.arange(1, 100) / 100, totals.size)), 1, total - 1)
-        exposure = self.search.exposure_s or whole_ms(np.minimum(budget / total - readout, longest))
-        return Dose(current_ua, exposure, total - samples, samples, np.ones(total.size, dtype=bool), "")
-
-    def _highest_current(self, voltage_kv: int, rates: Rates) -> tuple[int, str]:
+    def highest_current(self, voltage_kv: int, rates: Rates) -> tuple[int, str]:
+        """In µA, and the limit that binds it."""
         if self.search.current_ua:
             return self.search.current_ua, "none"
         dead = self.detector.max_dead_fraction
@@ -191,23 +117,58 @@ class DoseRule:
         limit = min(bounds, key=lambda name: bounds[name])
         return max(math.floor(bounds[limit] + 1e-9), self.source.min_current_ua), limit
 
-    def _frames_in_budget(self, exposure_s: float) -> float:
-        fitting = (self.search.time_budget_s or 0.0) / (exposure_s + self.detector.readout_s)
-        return float(min(math.floor(fitting + 1e-9), MAX_FRAMES))
+    def check_depth(self, level: float, field: str) -> None:
+        """Refuse flats of this many counts, blaming a field of the experiment."""
+        if level > self.ceiling * (1 + 1e-9):
+            raise LimitError(
+                f"{self.experiment.origin}: {field}: the flats would reach {level:.0f} counts, leaving no "
+                f"headroom below the counter depth (the most is {self.ceiling:.0f}); shorten exposure_s or "
+                "lower current_ua"
+            )
 
-    def _fill_budget(self, longest_s: Floats) -> tuple[Floats, Floats]:
-        budget, readout = self.search.time_budget_s or 0.0, self.detector.readout_s
-        # Enough frames to split finely, as long as their readout takes under 1 % of the time.
-        preferred = np.clip(0.01 * budget // max(readout, _MS), 2, 20)
-        total = np.clip(np.ceil(budget / (longest_s + readout)), preferred, self._frames_in_budget(_MS))
-        return whole_ms(np.minimum(budget / total - readout, longest_s)), total
+    def pinned_settings(self, pinned: Pinned, model: Model) -> Settings:
+        """The `[settings]` table, completed.
+
+        Raises:
+            LimitError: They exceed a limit.
+        """
+        settings = Settings(
+            **pinned.model_dump(exclude={"modality", "focus", "count_mode"}),
+            focus=self.focus(pinned.voltage_kv, pinned.current_ua),
+            count_mode=model.mode,
+        )
+        try:
+            self._check(settings)
+        except LimitError as error:
+            raise LimitError(f"{self.experiment.origin}: settings: {error}") from None
+        self.check_depth(model.counts_at(settings, [])[0].max(), "settings")
+        return settings
+
+    def _check(self, settings: Settings) -> None:
+        search = self.search
+        power_w = settings.source.power_w
+        self.config.check(settings)
+        if power_w > (search.max_power_w or math.inf) + 1e-9:
+            raise LimitError(f"{power_w:g} W exceeds search.max_power_w = {search.max_power_w:g}")
+        if self.source.spot_um[settings.focus] > (search.max_spot_um or math.inf):
+            raise LimitError(
+                f"the {settings.focus} focus exceeds search.max_spot_um = {search.max_spot_um:g}"
+            )
+        if settings.high_kev >= settings.voltage_kv:
+            raise LimitError(
+                f"high_kev = {settings.high_kev:g} leaves the high bin empty at {settings.voltage_kv} kV"
+            )
 
 
-def _split(total: Floats | float, rates: Rates) -> tuple[Floats, Floats]:
-    """Flat and sample frames. The variance 1 / (T n_s) + 1 / n_f is least at n_s / n_f = 1 / √T."""
-    transmission = np.clip(rates.bins[1:] / np.maximum(rates.bins[0], 1e-300), 1e-12, 1).mean(axis=(0, 1))
-    samples = np.clip(np.round(total / (1 + np.sqrt(transmission))), 1, total - 1)
-    return total - samples, samples
+def count_ceiling(config: InstrumentConfig) -> float:
+    return config.detector.max_count * config.detector.count_headroom
+
+
+def at_voxels(experiment: Experiment, config: InstrumentConfig) -> InstrumentConfig:
+    """The instrument with pixels as large as the scan's voxels, for judging a focus."""
+    binning = experiment.scan.binning
+    detector = config.detector.model_copy(update={"pixel_um": config.detector.pixel_um * binning})
+    return config.model_copy(update={"detector": detector})
 
 
 def is_sharp(experiment: Experiment, config: InstrumentConfig, focus: Focus) -> bool:
@@ -223,3 +184,46 @@ def smallest_feature_um(experiment: Experiment) -> float:
     if sample.matrix is None or sample.shape == "slabs":
         return math.inf
     return 1000 * min(layer.thickness_mm for layer in sample.materials.values())
+
+
+def search_axes(
+    experiment: Experiment, config: InstrumentConfig, *, from_floor: bool = False
+) -> tuple[tuple[int, ...], tuple[float, ...]]:
+    """The voltages and thresholds to try, checked against the instrument.
+
+    Default thresholds lie around the K-edges. With `from_floor` they go on down to the detector's lowest,
+    where plain absorption is often far stronger.
+    """
+    search, source, detector = experiment.search, config.source, config.detector
+    voltages = search.voltage_kv or tuple(range(source.min_voltage_kv, source.max_voltage_kv + 1, 10))
+    thresholds = search.threshold_kev or _default_thresholds(experiment, config, voltages[-1], from_floor)
+    for field, values, low, high, unit in (
+        ("voltage_kv", voltages, source.min_voltage_kv, source.max_voltage_kv, "kV"),
+        ("threshold_kev", thresholds, detector.min_threshold_kev, detector.max_threshold_kev, "keV"),
+    ):
+        if outside := [value for value in values if not low <= value <= high]:
+            raise LimitError(
+                f"{experiment.origin}: search.{field}: {outside[0]:g} is outside the instrument's "
+                f"{low:g} to {high:g} {unit}"
+            )
+    if np.diff(thresholds).min() < 0.1 - 1e-9:
+        raise LimitError(f"{experiment.origin}: search.threshold_kev: steps under 0.1 keV cannot be set")
+    points = len(voltages) * math.comb(len(thresholds), 2)
+    if points > MAX_POINTS:
+        raise LimitError(f"{experiment.origin}: search: {points} points exceed the limit of {MAX_POINTS}")
+    return voltages, thresholds
+
+
+def _default_thresholds(
+    experiment: Experiment, config: InstrumentConfig, voltage_kv: int, from_floor: bool
+) -> tuple[float, ...]:
+    """Around the K-edges that the tube reaches; without any, from the detector's floor."""
+    low = config.detector.min_threshold_kev
+    high = min(config.detector.max_threshold_kev, voltage_kv - 1)
+    # An edge just past the highest threshold still lies between the bins, as far as they can tell.
+    highest_edge = min(config.detector.max_threshold_kev + 2, voltage_kv - 3)
+    found = experiment.sample.k_edges(low + 2, highest_edge, experiment.compared)
+    edges = [edge.energy_kev for edge in found] or [low, low + 18]
+    bottom = math.ceil(low if from_floor else max(edges[0] - _AROUND_EDGES_KEV, low))
+    top = math.floor(min(edges[-1] + _AROUND_EDGES_KEV, high))
+    return tuple(map(float, range(bottom, max(top, bottom + 1) + 1)))

@@ -69,6 +69,25 @@ class Model(ABC):
         rates = self.rates(settings.voltage_kv, pairs, self.transmissions(layers))
         return rates.counts(settings.current_ua, settings.exposure_s)[..., 0]
 
+    def counts_at_each(self, settings: Sequence[Settings], layers: list[Layer]) -> Floats:
+        """The same for many settings at once, shape (path, bin, settings)."""
+        voltage_kv, current_ua, exposure_s, low_kev, high_kev = np.array(
+            [(s.voltage_kv, s.current_ua, s.exposure_s, s.low_kev, s.high_kev) for s in settings]
+        ).T
+        transmissions = self.transmissions(layers)
+        counts = np.empty((len(transmissions), 2, len(settings)))
+        for kv in np.unique(voltage_kv):
+            at = voltage_kv == kv
+            rates = self.rates(int(kv), Pairs.listed(low_kev[at], high_kev[at]), transmissions)
+            counts[..., at] = rates.counts(current_ua[at], exposure_s[at])
+        return counts
+
+    def dead_share(self, settings: Settings) -> float:
+        """The share of the time for which a pixel in the open beam is dead."""
+        pairs = Pairs.listed([settings.low_kev], [settings.high_kev])
+        busy = self.rates(settings.voltage_kv, pairs, self.transmissions([])).busy * settings.current_ua
+        return busy / (1 + busy)
+
 
 class PaperModel(Model):
     """Granger et al. as published: sharp bins, a perfect sensor, no container, no calibration."""

@@ -17,6 +17,7 @@ from px3ctl.physics.grid import Floats
 from px3ctl.pixirad import CountMode
 
 CLEARLY_BETTER = 1.1
+"""The gain in signal over noise from which another modality or a filter is advised."""
 
 
 @dataclass(frozen=True, kw_only=True)

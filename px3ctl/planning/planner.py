@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import InputError
-from px3ctl.planning.cnr.optimizer import NoValidPoint, find_optimum
+from px3ctl.planning.cnr.optimizer import NoValidPoint, OnVoltage, find_optimum
 from px3ctl.planning.elements.search import Choice, SpectralSearch
 from px3ctl.planning.elements.time_budget import Spender, exposures_of
-from px3ctl.planning.model import build_model
-from px3ctl.planning.plan import Plan, Plans, ScanPlan, SpectralPlan
+from px3ctl.planning.filters import COMMON_FILTERS, NO_FILTER, filter_choices, with_choice, with_each_filter
+from px3ctl.planning.limits import Limits, at_voxels, search_axes
+from px3ctl.planning.model import build_model, count_mode, map_model
+from px3ctl.planning.plan import CLEARLY_BETTER, Plan, Plans, ScanPlan, SpectralPlan
 from px3ctl.planning.timing import Demand, Scheduler
-from px3ctl.planning.warnings import calibration_cautions, edge_cautions, filter_advice, scan_cautions
-
-OnVoltage = Callable[[int, int], None] | None
+from px3ctl.planning.warnings import map_warnings, room_warnings, scan_warnings, search_warnings
 
 _SERVES = 1.02  # a further pair must lower the error by more than this
 _KEEP_CALIBRATED = 1.25  # a voltage that was not calibrated must lower it by more than this
@@ -33,15 +34,19 @@ def plan_experiment(experiment: Experiment, config: InstrumentConfig, on_voltage
     optimum = find_optimum(experiment, config, on_voltage)
     if not experiment.scan.time_budget_s:
         return optimum
-    filtered = _filtered(experiment, optimum.filter)
+    filtered = with_choice(experiment, optimum.filter)
     scan = _plain_scan(filtered, config, optimum.best, experiment.scan.time_budget_s)
-    return _joined(optimum, scan, list(scan_cautions(scan, filtered, config)))
+    return replace(optimum, scan=scan, warnings=(*optimum.warnings, *scan_warnings(scan, filtered, config)))
 
 
 def spectral_plan(
     experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage = None
 ) -> SpectralPlan:
     """With the fewest pairs that serve, and the filters that are in the beam."""
+    if pinned := experiment.settings:
+        Limits(experiment, config).pinned_settings(
+            pinned, map_model(experiment, config, count_mode(experiment))
+        )
     free = _best_plan(experiment, config, on_voltage)
     calibration = config.calibration
     if calibration is None or experiment.search.voltage_kv or experiment.settings:
@@ -87,50 +92,55 @@ def _with_elements(experiment: Experiment, config: InstrumentConfig, on_voltage:
         advice = []
     else:
         plan = spectral_plan(experiment, config, on_voltage)
-        advice = list(filter_advice(plan, experiment, config))
-    filtered = _filtered(experiment, plan.filter)
-    warnings = [
-        *scan_cautions(plan, filtered, config),
-        *edge_cautions(plan.settings, plan.sigma_mg_ml),
-        *calibration_cautions(plan.settings, filtered, config),
-    ]
-    return _joined(_radiograph(filtered, config, plan), plan, [*warnings, *advice])
+        advice = list(_filter_advice(plan, experiment, config))
+    experiment = with_choice(experiment, plan.filter)
+    voltages = () if experiment.settings else search_axes(experiment, config)[0]
+    warnings = (
+        *scan_warnings(plan, experiment, config),
+        *room_warnings(experiment, config, plan.focus),
+        *map_warnings(plan.settings, experiment, config, plan.sigma_mg_ml),
+        *search_warnings(Limits(experiment, at_voxels(experiment, config)), voltages),
+        *advice,
+    )
+    # The radiograph's own warnings are about an image that was not asked for.
+    return replace(_radiograph(experiment, config, plan), scan=plan, warnings=warnings)
 
 
 def _radiograph(experiment: Experiment, config: InstrumentConfig, plan: SpectralPlan) -> Plans:
     """At the scan's voltage, so that a calibration, which follows this plan, serves the scan."""
     try:
-        optimum = find_optimum(
-            experiment.replace(search={"voltage_kv": plan.voltage_kv}), config, advise=False
-        )
+        return find_optimum(experiment.replace(search={"voltage_kv": plan.voltage_kv}), config, advise=False)
     except NoValidPoint:
-        optimum = find_optimum(experiment.replace(settings=vars(plan.settings[0])), config, advise=False)
-    # Its warnings are about a radiograph that was not asked for.
-    return replace(optimum, warnings=())
+        return find_optimum(experiment.replace(settings=vars(plan.settings[0])), config, advise=False)
 
 
 def _best_filter(experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage) -> SpectralPlan:
-    labels = ["none", *(choice.label for choice in experiment.search.filter_choices)]
-    if len(set(labels)) < len(labels):
-        raise InputError(f"{experiment.origin}: search.filter_choices: two have the same thickness and names")
-    plans = {"none": spectral_plan(_filtered(experiment, "none"), config, on_voltage)}
-    for label in labels[1:]:
-        try:
-            plans[label] = spectral_plan(_filtered(experiment, label), config, on_voltage)
-        except InputError:
-            continue
+    """The one with the least error, or that reaches a target soonest."""
+    choices = filter_choices(experiment)
+    plans = with_each_filter(experiment, config, choices, partial(spectral_plan, on_voltage=on_voltage))
     power = 2 if experiment.scan.target_sigma_mg_ml else 1
     figures = {label: _error(plan, experiment) ** power for label, plan in plans.items()}
     best = min(figures, key=lambda label: figures[label])
     return replace(plans[best], filter=best, by_filter=figures)
 
 
-def _filtered(experiment: Experiment, label: str | None) -> Experiment:
-    """With the named one of its `filter_choices` in the beam, and no further choice."""
-    chosen = [choice for choice in experiment.search.filter_choices if choice.label == label]
-    return experiment.replace(
-        search={"filter_choices": ()}, beam={"filters": (*experiment.beam.filters, *chosen)}
-    )
+def _filter_advice(plan: SpectralPlan, experiment: Experiment, config: InstrumentConfig) -> Iterator[str]:
+    """px3ctl cannot insert a filter, but it can say that a common one would save time."""
+    if experiment.settings is not None:
+        return
+    pairs = tuple((exposure.low_kev, exposure.high_kev) for exposure in plan.exposures)
+
+    def variance(filtered: Experiment, config: InstrumentConfig) -> float:
+        choice = SpectralSearch(filtered, config).refined(plan.voltage_kv, plan.bases, pairs)
+        return choice.variance if choice else math.inf
+
+    variances = with_each_filter(experiment, config, (None, *COMMON_FILTERS), variance)
+    best = min(variances, key=lambda label: variances[label])
+    if (share := variances[best] / variances[NO_FILTER]) < CLEARLY_BETTER**-2:
+        yield (
+            f"a filter of {best} would give the same error with {share:.0%} of the exposure; put it in the "
+            "beam and list it under beam.filters"
+        )
 
 
 def _plain_scan(experiment: Experiment, config: InstrumentConfig, best: Plan, budget_s: float) -> ScanPlan:
@@ -156,7 +166,3 @@ def _plain_scan(experiment: Experiment, config: InstrumentConfig, best: Plan, bu
         flat_frames=table.flat_frames,
         duration_s=scheduler.duration_s(table),
     )
-
-
-def _joined(optimum: Plans, scan: ScanPlan, warnings: list[str]) -> Plans:
-    return replace(optimum, scan=scan, warnings=(*optimum.warnings, *warnings))

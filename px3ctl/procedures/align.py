@@ -14,7 +14,10 @@ from px3ctl.config.settings import Settings
 from px3ctl.errors import FrameError, InputError, LimitError
 from px3ctl.hal import SampleStage
 from px3ctl.monitor import Monitor, Progress
+from px3ctl.planning.steps import overflow_tests
+from px3ctl.planning.timing import duration
 from px3ctl.planning.warnings import view_warnings
+from px3ctl.procedures.procedure import briefing_lines
 from px3ctl.processing.averaging import Average, Averager
 from px3ctl.processing.bad_pixels import find_defects, known_defects
 from px3ctl.radiography.centring import NothingInView, Placement, locate
@@ -24,6 +27,7 @@ from px3ctl.storage.output import describe_time
 _LONGEST_S = 1.0
 _PREVIEW_FLATS = 5
 _CENTRING_FRAMES = 3
+_CENTRING_ANGLES_DEG = (0, 90, 180, 270)
 _CENTRED_PX = 3
 _CENTRED_SHARE = 0.005  # of the detector's width
 _AXIS_ADVICE_SHARE = 0.02  # of the detector's width
@@ -56,19 +60,19 @@ class _Means:
         pass
 
 
-def take_means(
-    session: Session, settings: Settings, steps: Sequence[Step], monitor: Monitor
-) -> list[Average]:
+def _take_means(session: Session, steps: list[Step], monitor: Monitor) -> list[Average]:
     """The mean frame of each step that takes frames, after an overflow test. EMITS X-RAYS."""
-    placed_steps = [PlacedStep(Step("test", settings=settings))]
-    placed_steps += [
-        PlacedStep(step, progress=Progress("views", n, len(steps))) for n, step in enumerate(steps, 1)
-    ]
+    placed = [PlacedStep(test) for test in overflow_tests(steps)]
+    placed += [PlacedStep(step, progress=Progress("views", n, len(steps))) for n, step in enumerate(steps, 1)]
     means = _Means()
     with session.guard(), session.executing(monitor) as executor:
         session.instrument.source.require_ready()
-        executor.run(placed_steps, means)
+        executor.run(placed, means)
     return means.averages
+
+
+def _beam_time_s(steps: list[Step], config: InstrumentConfig) -> float:
+    return duration([*overflow_tests(steps), *steps], config).beam_s
 
 
 def preview_settings(plan: Settings, exposure_s: float | None) -> Settings:
@@ -88,30 +92,26 @@ def briefing(
     what: str, experiment: Experiment, config: InstrumentConfig, settings: Settings, beam_time_s: float | None
 ) -> str:
     """What an operator is shown before X-rays go on."""
-    label = " (simulated)" if config.is_simulated else ""
-    lines = [f"{experiment.sample.name} on {config.name}{label}: {what} at {Settings.describe(settings)}"]
-    if filters := experiment.beam.filters:
-        lines.append(f"In the beam there must be: {', '.join(layer.label for layer in filters)}")
-    if distance_mm := experiment.geometry.source_object_mm:
-        lines.append(f"The sample must stand {distance_mm:g} mm from the source")
-    lines += [f"Note that {caution}" for caution in view_warnings(experiment, config, settings.focus)]
+    notes = view_warnings(experiment, config, settings.focus)
+    lines = briefing_lines(f"{what} at {Settings.describe(settings)}", experiment, config, notes)
     if beam_time_s is not None:
         lines.append(f"X-rays on for about {describe_time(beam_time_s)}")
     return "\n".join(lines)
 
 
+def _preview_steps(settings: Settings, frames: int) -> list[Step]:
+    return [Step("flat", _PREVIEW_FLATS, settings), Step("sample", frames, settings)]
+
+
 def preview_time_s(config: InstrumentConfig, settings: Settings, frames: int) -> float:
-    frame_s = settings.exposure_s + config.detector.readout_s
-    return config.source.settle_s + config.stage.move_s + (_PREVIEW_FLATS + frames) * frame_s
+    return _beam_time_s(_preview_steps(settings, frames), config)
 
 
 def take_preview(
     session: Session, experiment: Experiment, settings: Settings, frames: int
 ) -> tuple[View, Exposure]:
     """EMITS X-RAYS, and leaves the sample in the beam."""
-    flat, sample = take_means(
-        session, settings, [Step("flat", _PREVIEW_FLATS), Step("sample", frames)], Monitor()
-    )
+    flat, sample = _take_means(session, _preview_steps(settings, frames), Monitor())
     mask = known_defects(flat.mean.shape, session.config) | find_defects(flat)
     meter = Meter(experiment, session.config, session.settings)
     view = meter.view(sample.mean, flat.mean, mask)
@@ -136,9 +136,13 @@ class Centring:
     advice: tuple[str, ...]
 
 
+def _centring_steps(settings: Settings, angles_deg: Sequence[float]) -> list[Step]:
+    views = [Step("sample", _CENTRING_FRAMES, settings, angle_deg) for angle_deg in angles_deg]
+    return [Step("flat", _CENTRING_FRAMES, settings), *views]
+
+
 def centring_time_s(config: InstrumentConfig, settings: Settings) -> float:
-    frames_s = 5 * _CENTRING_FRAMES * (settings.exposure_s + config.detector.readout_s)
-    return config.source.settle_s + config.stage.move_s + frames_s + 270 / config.stage.rotation_deg_s
+    return _beam_time_s(_centring_steps(settings, _CENTRING_ANGLES_DEG), config)
 
 
 def check_centring(
@@ -146,14 +150,10 @@ def check_centring(
 ) -> Centring:
     """Take four views, and turn back. EMITS X-RAYS."""
     stage = session.instrument.stage
-    angles = [_reachable(stage, angle_deg) for angle_deg in (0, 90, 180, 270)]
+    angles = [_reachable(stage, angle_deg) for angle_deg in _CENTRING_ANGLES_DEG]
     order = sorted(angles)
-    steps = [
-        Step("flat", _CENTRING_FRAMES),
-        *(Step("sample", _CENTRING_FRAMES, angle_deg=angle) for angle in order),
-    ]
-    steps.append(Step("rest", angle_deg=stage.angle_deg()))
-    flat, *taken = take_means(session, settings, steps, monitor)
+    steps = [*_centring_steps(settings, order), Step("rest", angle_deg=stage.angle_deg())]
+    flat, *taken = _take_means(session, steps, monitor)
     mask = known_defects(flat.mean.shape, session.config) | find_defects(flat)
     meter = Meter(experiment, session.config, session.settings)
     # Uncorrected, dead time can hide light matter altogether.

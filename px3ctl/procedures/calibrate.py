@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
-from px3ctl.acquisition.steps import PlacedStep, Step
+from px3ctl.acquisition.steps import PlacedStep
 from px3ctl.calibration import check
 from px3ctl.calibration.fit import fit_calibration
 from px3ctl.calibration.readings import without_outliers
 from px3ctl.calibration.schedule import Schedule, schedule
 from px3ctl.config.calibration import Calibration
 from px3ctl.errors import FrameError, InputError
-from px3ctl.planning.limits import DoseRule
+from px3ctl.planning.limits import Limits
 from px3ctl.procedures.point_series import PointSeries, PointWriter
 from px3ctl.procedures.procedure import Job, Results
 from px3ctl.radiography.points import (
@@ -28,13 +28,12 @@ from px3ctl.radiography.points import (
 from px3ctl.storage.runfile import RunFile
 
 CALIBRATION_FILE = "calibration.json"
-_DARK_FRAMES = 5
 
 
 class Calibrate(PointSeries):
     name = "calibrate"
     other_files = (CALIBRATION_FILE,)
-    passes = 2
+    dark_frames = 5
     _fitted: tuple[Calibration, SampleRegions] | None = None
 
     @classmethod
@@ -49,7 +48,7 @@ class Calibrate(PointSeries):
         points = self._schedule.points
         first = points[0].settings
         highest_kv = max(first.voltage_kv, *check.voltages_to_check(self.job.experiment, self.job.config))
-        power_w = DoseRule(self.job.experiment, self.job.config).power_w
+        power_w = Limits(self.job.experiment, self.job.config).power_w
         return (
             f"calibration at {first.voltage_kv} kV, "
             f"up to {max(point.settings.current_ua for point in points)} µA, "
@@ -57,15 +56,15 @@ class Calibrate(PointSeries):
             f"then a check of the calibrated plan at up to {highest_kv} kV and {power_w:g} W"
         )
 
-    def expected_points(self) -> list[Point]:
-        with stored_points(self.stored.file if self.stored else None) as stored:
+    def expected_passes(self) -> list[list[Point]]:
+        with stored_points(self.stored) as stored:
             begun = self._begun_checks(stored)
         frames = check.check_frames(self.job.experiment)
         unknown = Point(self._schedule.locator.settings, frames, frames)
-        return [*self._schedule.points, *begun, *[unknown] * (check.MOST_POINTS - len(begun))]
+        checks = begun + [unknown] * (check.MOST_POINTS - len(begun))
+        return [self._schedule.points, checks[:-1], checks[-1:]]
 
     def placed_steps(self, writer: PointWriter) -> Iterator[PlacedStep]:
-        yield PlacedStep(Step("dark", _DARK_FRAMES))
         yield from self.measure(writer, self._schedule.points)
         try:
             fitted, layout = self._fit(writer.stored)
@@ -81,7 +80,7 @@ class Calibrate(PointSeries):
             yield from self.measure(writer, check.point_still_to_check(checked, experiment, config))
 
     def results(self, run: RunFile) -> Results:
-        with stored_points(run.file) as stored:
+        with stored_points(run) as stored:
             fitted, layout = self._fit(stored)
             calibration = self._checked(fitted, layout, stored)
         summary = {"calibration": calibration.model_dump(), "warnings": calibration.warnings}
@@ -119,7 +118,7 @@ class Calibrate(PointSeries):
     @cached_property
     def _schedule(self) -> Schedule:
         planned = schedule(self.job.experiment, self.job.config, self.planned.best)
-        with stored_points(self.stored.file if self.stored else None) as stored:
+        with stored_points(self.stored) as stored:
             for index, point in enumerate(planned.points[: stored.begun]):
                 if stored.point(index, point.settings) != point:
                     raise InputError(

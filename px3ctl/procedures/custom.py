@@ -17,6 +17,8 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, LimitError
 from px3ctl.planning.plan import Plans
+from px3ctl.planning.steps import overflow_tests
+from px3ctl.planning.timing import duration
 from px3ctl.procedures.procedure import Cost, FileSpace, Job, Results
 from px3ctl.procedures.sequence import RESULT_FRAMES, StepSequence
 from px3ctl.radiography.run_analysis import analyze_run, first_radiograph
@@ -91,12 +93,10 @@ class Improvised(Custom):
         return FileSpace(frames=self._max_frames)
 
     def cost(self) -> Cost:
-        settings = self._steps[0].settings
-        frame_s = self.job.config.detector.readout_s + (settings.exposure_s if settings else 0)
+        longest = [Step("sample", self._max_frames, self._steps[0].settings)]
         return Cost(
             what=f"up to {self._max_frames} frames, beginning with {self.describe()}",
-            beam_time_s=self._max_frames * frame_s,
-            other_time_s=0,
+            duration=duration([*overflow_tests(longest), *longest], self.job.config),
             size=(self._max_frames + RESULT_FRAMES) * self.job.frame_bytes,
         )
 

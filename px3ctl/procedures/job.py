@@ -16,8 +16,14 @@ from px3ctl.config.region import check_regions
 from px3ctl.config.settings import Settings
 from px3ctl.errors import Cancelled, DeviceError, InputError, LimitError, Px3Error, StorageError
 from px3ctl.hal import Context, build_instrument
-from px3ctl.planning.warnings import view_warnings
-from px3ctl.procedures.procedure import Job, Procedure, open_stored, resumption
+from px3ctl.procedures.procedure import (
+    MAX_FRAMES_IN_FILE,
+    Job,
+    Procedure,
+    briefing_lines,
+    open_stored,
+    resumption,
+)
 from px3ctl.signals import refuse_if_terminated
 from px3ctl.storage import layout
 from px3ctl.storage.output import check_output, describe_size, describe_time
@@ -26,7 +32,6 @@ from px3ctl.storage.runfile import RunFile
 
 log = logging.getLogger(__name__)
 
-MAX_FRAMES_IN_FILE = 1_000_000
 # Imported on demand: the fits are slow to load.
 _PROCEDURES = {
     "run": ("radiograph", "Radiograph"),
@@ -155,23 +160,15 @@ def _ask_consent(procedure: Procedure) -> None:
     # A resumed file is copied once, with room for its fresh flats.
     kept_points = 4 * space.steps_kept if space.points else 0
     check_output(job.file.parent, [], cost.size + (space.kept_slots.size + kept_points) * job.frame_bytes)
-    label = " (simulated)" if job.config.is_simulated else ""
-    lines = [f"{job.experiment.sample.name} on {job.config.name}{label}: {cost.what}"]
-    lines += [f"Elements in {line}" for line in describe_elements(job.experiment)]
-    if filters := job.experiment.beam.filters:
-        lines.append(f"In the beam there must be: {', '.join(layer.label for layer in filters)}")
-    if distance_mm := job.experiment.geometry.source_object_mm:
-        lines.append(f"The sample must stand {distance_mm:g} mm from the source")
-    if procedure.optimum is not None:
-        cautions = view_warnings(job.experiment, job.config, procedure.optimum.best.focus)
-        lines += [f"Note that {caution}" for caution in cautions]
-    lines.append(
-        f"X-rays on for about {describe_time(cost.beam_time_s)}, "
-        f"{describe_time(cost.beam_time_s + cost.other_time_s)} in all; "
+    heading, *conditions = briefing_lines(cost.what, job.experiment, job.config, procedure.notes())
+    elements = [f"Elements in {line}" for line in describe_elements(job.experiment)]
+    total_s = round(cost.duration.total_s, 6)
+    needs = (
+        f"X-rays on for about {describe_time(cost.duration.beam_s)}, {describe_time(total_s)} in all; "
         f"{describe_size(cost.size)} to {job.file}"
     )
-    briefing = Briefing("\n".join(lines))
-    briefing.duration_s = cost.beam_time_s + cost.other_time_s
+    briefing = Briefing("\n".join([heading, *elements, *conditions, needs]))
+    briefing.duration_s = total_s
     if job.confirm is not None and not job.confirm(briefing):
         raise Cancelled("not confirmed; nothing was emitted")
 
@@ -192,18 +189,18 @@ def _acquire(procedure: Procedure, first: Settings, locks: ExitStack) -> float:
         if not job.resume:
             locks.enter_context(sole_writer(job.file))
         _lay_out(procedure)
-        with closing(Recorder(job.file)) as recorder, _telling_how_to_resume(procedure), recorder.acquiring():
+        with closing(Recorder(job.file)) as recorder:
             recorder.clock = lambda: (session.beam_time_s - earlier_beam_s, session.elapsed_s - earlier_s)
-            placed_steps, writer = procedure.begin(recorder)
-            executor.run(placed_steps, writer)
-        _turn_back(session, procedure.parting_angle_deg(found_deg), job)
+            with _telling_how_to_resume(procedure), recorder.acquiring():
+                executor.run(*procedure.begin(recorder))
+            if (angle_deg := procedure.parting_angle_deg(found_deg)) is not None:
+                _turn_back(session, angle_deg, job)
+                recorder.write_state("acquired")  # with the time of that turn, as planned
     return found_deg
 
 
-def _turn_back(session: Session, angle_deg: float | None, job: Job) -> None:
+def _turn_back(session: Session, angle_deg: float, job: Job) -> None:
     """With the beam off. The frames are safe by now, so a stage that fails costs no results."""
-    if angle_deg is None:
-        return
     try:
         session.rotate(angle_deg)
     except (DeviceError, LimitError) as error:

@@ -9,7 +9,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ from px3ctl.hal import Instrument
 from px3ctl.monitor import Progress
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.model import PhysicalModel
+from px3ctl.planning.timing import duration
 from px3ctl.procedures.procedure import Cost, FileSpace, Job, Procedure, check_unmoved
 from px3ctl.processing.averaging import Average, Averager
 from px3ctl.processing.bad_pixels import Flag, Mask, find_defects, flag, known_defects, unstable
@@ -44,7 +45,7 @@ class PointWriter(FrameWriter):
         super().__init__(recorder)
         self.stored = StoredPoints(recorder.slots)
         self.points: list[Point] = []
-        """By number, as far as they have been booked."""
+        """By number, as far as they have been asked for."""
         self._reject = job.experiment.analysis.reject_counter_errors
         self._known = known_defects(job.config.detector.frame_shape, job.config)
         self._averager: Averager | None = None
@@ -55,12 +56,7 @@ class PointWriter(FrameWriter):
         return self.stored.read(index, self.points[index])
 
     def holds(self, placed: PlacedStep) -> bool:
-        kind = placed.step.kind
-        if kind == "dark":
-            return self.stored.done(0) >= Done.FLATS
-        if kind not in ("flat", "sample") or placed.number == FRESH_FLATS:
-            return False
-        return self.stored.done(placed.number) >= (Done.FLATS if kind == "flat" else Done.ALL)
+        return _is_stored(placed, self.stored)
 
     def store(self, placed: PlacedStep, shot: Shot) -> None:
         super().store(placed, shot)
@@ -136,12 +132,13 @@ def _level_and_gamma(flat: Average, mask: Mask, *, drop_outliers: bool) -> tuple
 
 class PointSeries(Procedure):
     keeps_raw = False
-    passes = 1
+    dark_frames = 0
+    """Taken first, to find hot pixels."""
     _needs_fresh_flats = False
 
     @abstractmethod
-    def expected_points(self) -> list[Point]:
-        """All that may be measured, in order. Those that are chosen later stand for others of their size."""
+    def expected_passes(self) -> list[list[Point]]:
+        """All points that may be measured. For those that are chosen later, others of their size stand in."""
 
     @abstractmethod
     def describe(self) -> str: ...
@@ -170,26 +167,22 @@ class PointSeries(Procedure):
         )
 
     def cost(self) -> Cost:
-        config = self.job.config
-        beam_time_s = self.passes * config.stage.move_s
-        size_in_frames = _RESULT_FRAMES
-        source = None
-        for point, done in self._progress:
-            left = [count for count in (point.flat_frames, point.sample_frames)[done:] if count]
-            size_in_frames += 2 * len(left) + sum(left) * self.keeps_raw
-            beam_time_s += sum(left) * (point.settings.exposure_s + config.detector.readout_s)
-            if point.settings.source != source:
-                beam_time_s += len(left) * config.source.settle_s
-            source = point.settings.source
+        points: list[Point] = []
+        with stored_points(self.stored) as stored:
+            self._needs_fresh_flats = stored.done(0) >= Done.FLATS
+            passes = [list(self._pass(stored, points, further)) for further in self.expected_passes()]
+            steps = [placed.step for placed in chain(*passes) if not _is_stored(placed, stored)]
+        steps.insert(0, Step("rest", settings=self.first_settings()))
+        averaged = [step for step in steps if step.kind in ("flat", "sample")]
+        frames = _RESULT_FRAMES + sum(2 + step.frames * self.keeps_raw for step in averaged)
         return Cost(
             what=self.describe(),
-            beam_time_s=beam_time_s,
-            other_time_s=self.passes * config.stage.move_s,
-            size=size_in_frames * self.job.frame_bytes,
+            duration=duration(steps, self.job.config),
+            size=frames * self.job.frame_bytes,
         )
 
     def check_instrument(self, instrument: Instrument) -> None:
-        with stored_points(self.stored.file if self.stored else None) as stored:
+        with stored_points(self.stored) as stored:
             check_unmoved(self.job, instrument.stage, stored.position)
 
     def begin(self, recorder: Recorder) -> tuple[Iterable[PlacedStep], Writer]:
@@ -199,31 +192,37 @@ class PointSeries(Procedure):
 
     def measure(self, writer: PointWriter, points: list[Point]) -> Iterator[PlacedStep]:
         """One pass over these points, which follow the earlier ones. The beam is off afterwards."""
-        indices = range(len(writer.points), len(writer.points) + len(points))
-        writer.points += points
-        if all(writer.stored.done(index) == Done.ALL for index in indices):
+        return self._pass(writer.stored, writer.points, points)
+
+    def _pass(self, stored: StoredPoints, points: list[Point], further: list[Point]) -> Iterator[PlacedStep]:
+        """The steps of the `further` points, which are added to `points`."""
+        indices = range(len(points), len(points) + len(further))
+        points += further
+        if all(stored.done(index) == Done.ALL for index in indices):
             return
-        untried = [writer.points[index].settings for index in indices if not writer.stored.done(index)]
+        if self.dark_frames and 0 in indices:
+            yield PlacedStep(Step("dark", self.dark_frames, points[0].settings))
+        untried = [points[index].settings for index in indices if not stored.done(index)]
         for settings in self._brightest(untried):
             yield PlacedStep(Step("test", settings=settings))
         if self._needs_fresh_flats:
             self._needs_fresh_flats = False
-            first = writer.points[0]
+            first = points[0]
             yield PlacedStep(
                 Step("flat", min(first.flat_frames, _FRESH_FLAT_FRAMES), first.settings), FRESH_FLATS
             )
-        slots = _first_slots(writer.points)
+        slots = _first_slots(points)
         for done, index in enumerate(indices, 1):
-            point = writer.points[index]
+            point = points[index]
             yield PlacedStep(
                 Step("flat", point.flat_frames, point.settings),
                 number=index,
                 slot=slots[index] if self.keeps_raw else None,
                 progress=Progress("flat points", done, len(indices)),
             )
-        with_sample = [index for index in indices if writer.points[index].sample_frames]
+        with_sample = [index for index in indices if points[index].sample_frames]
         for done, index in enumerate(with_sample, 1):
-            point = writer.points[index]
+            point = points[index]
             yield PlacedStep(
                 Step("sample", point.sample_frames, point.settings),
                 number=index,
@@ -234,20 +233,27 @@ class PointSeries(Procedure):
 
     @cached_property
     def _progress(self) -> list[tuple[Point, Done]]:
-        with stored_points(self.stored.file if self.stored else None) as stored:
-            return [(point, stored.done(index)) for index, point in enumerate(self.expected_points())]
+        with stored_points(self.stored) as stored:
+            return [(point, stored.done(index)) for index, point in enumerate(chain(*self.expected_passes()))]
 
     def _brightest(self, candidates: list[Settings]) -> list[Settings]:
         """At each voltage, the settings that are expected to fill each counter most."""
         if not candidates:
             return []
         model = PhysicalModel(self.job.experiment, self.job.config, candidates[0].count_mode)
-        fullest: dict[tuple[int, int], tuple[float, int]] = {}
-        for index, settings in enumerate(candidates):
-            for counter, level in enumerate(model.counts_at(settings, [])[0]):
-                key = (settings.voltage_kv, counter)
-                fullest[key] = max(fullest.get(key, (-1.0, 0)), (level, index))
-        return [candidates[index] for index in sorted({index for _, index in fullest.values()})]
+        levels = model.counts_at_each(candidates, [])[0]
+        voltages = np.array([settings.voltage_kv for settings in candidates])
+        fullest = {np.where(voltages == kv, level, -1).argmax() for kv in set(voltages) for level in levels}
+        return [candidates[index] for index in sorted(fullest)]
+
+
+def _is_stored(placed: PlacedStep, stored: StoredPoints) -> bool:
+    kind = placed.step.kind
+    if kind == "dark":
+        return stored.done(0) >= Done.FLATS
+    if kind not in ("flat", "sample") or placed.number == FRESH_FLATS:
+        return False
+    return stored.done(placed.number) >= (Done.FLATS if kind == "flat" else Done.ALL)
 
 
 def _first_slots(points: list[Point]) -> list[int]:

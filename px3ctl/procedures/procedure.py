@@ -26,11 +26,15 @@ from px3ctl.hal import Instrument, SampleStage
 from px3ctl.monitor import Monitor
 from px3ctl.planning.plan import Plans
 from px3ctl.planning.planner import plan_experiment
+from px3ctl.planning.timing import Duration
+from px3ctl.planning.warnings import view_warnings
 from px3ctl.storage import layout
 from px3ctl.storage.layout import Arrays
 from px3ctl.storage.output import to_json
 from px3ctl.storage.recorder import Recorder
 from px3ctl.storage.runfile import RunFile
+
+MAX_FRAMES_IN_FILE = 1_000_000
 
 Results = tuple[dict[str, Any], Arrays]
 """The summary, and the arrays to store."""
@@ -74,9 +78,9 @@ class Cost:
     """Of what is still to be taken."""
 
     what: str
-    beam_time_s: float
-    other_time_s: float
+    duration: Duration
     size: int
+    """In bytes."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,6 +148,12 @@ class Procedure(ABC):
     @abstractmethod
     def cost(self) -> Cost: ...
 
+    def notes(self) -> Iterable[str]:
+        """What the operator should know before confirming."""
+        if self.optimum is None:
+            return ()
+        return view_warnings(self.job.experiment, self.job.config, self.optimum.best.focus)
+
     def check_instrument(self, instrument: Instrument) -> None:
         """Refuse what only the connected instrument can tell, before anything is set."""
         return
@@ -159,6 +169,19 @@ class Procedure(ABC):
     @abstractmethod
     def results(self, run: RunFile) -> Results:
         """From the file alone, with the job's regions."""
+
+
+def briefing_lines(
+    what: str, experiment: Experiment, config: InstrumentConfig, notes: Iterable[str]
+) -> list[str]:
+    """What an operator is shown before X-rays go on, but for the time."""
+    label = " (simulated)" if config.is_simulated else ""
+    lines = [f"{experiment.sample.name} on {config.name}{label}: {what}"]
+    if filters := experiment.beam.filters:
+        lines.append(f"In the beam there must be: {', '.join(layer.label for layer in filters)}")
+    if distance_mm := experiment.geometry.source_object_mm:
+        lines.append(f"The sample must stand {distance_mm:g} mm from the source")
+    return lines + [f"Note that {note}" for note in notes]
 
 
 def open_stored(job: Job, procedure: str) -> RunFile:

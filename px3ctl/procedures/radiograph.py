@@ -7,8 +7,7 @@ from typing import Any
 from px3ctl.acquisition.steps import Step
 from px3ctl.config.region import Region
 from px3ctl.procedures.procedure import Results
-from px3ctl.procedures.sequence import StepSequence
-from px3ctl.procedures.series import repeated
+from px3ctl.procedures.sequence import StepSequence, repeated
 from px3ctl.radiography.run_analysis import analyze_run, summarize
 from px3ctl.reconstruction.projections import series_images, times_s
 from px3ctl.storage.runfile import RunFile

@@ -9,7 +9,7 @@ from functools import partial
 from px3ctl.acquisition.steps import PlacedStep
 from px3ctl.config.settings import FOCI
 from px3ctl.errors import InputError, suggest
-from px3ctl.planning.cnr.search import search_axes
+from px3ctl.planning.limits import search_axes
 from px3ctl.planning.plan import Plans
 from px3ctl.procedures.point_series import PointSeries, PointWriter
 from px3ctl.procedures.procedure import Job, Results
@@ -53,7 +53,6 @@ class Screen(PointSeries):
         super().__init__(job, optimum, stored)
         self.keeps_raw = bool(job.options["keep_raw"])
         self._is_adaptive = job.options["strategy"] == "adaptive"
-        self.passes = 2 if self._is_adaptive else 1
         experiment = job.experiment
         search = {
             "voltage_kv": experiment.search.voltage_kv or self.planned.best.voltage_kv,
@@ -62,7 +61,7 @@ class Screen(PointSeries):
         self._grid = ScreeningGrid(experiment.replace(search=search), job.config)
         self._window_scan = plan_window_scan(self._grid) if self._is_adaptive else WindowScan([], 0)
         self._windows = range(1, 1 + len(self._window_scan.windows))
-        with stored_points(stored.file if stored else None) as points:
+        with stored_points(stored) as points:
             self._begun = self._adopt(points)
 
     @classmethod
@@ -85,11 +84,11 @@ class Screen(PointSeries):
             f"up to {max(point.settings.current_ua for point in grid.points)} µA"
         )
 
-    def expected_points(self) -> list[Point]:
+    def expected_passes(self) -> list[list[Point]]:
         first_pass = self._first_pass()
         begun_direct = self._begun[len(first_pass) :]
         unknown = max(self._window_scan.direct - len(begun_direct), 0)
-        return first_pass + begun_direct + first_pass[:1] * unknown
+        return [first_pass, begun_direct + first_pass[:1] * unknown]
 
     def placed_steps(self, writer: PointWriter) -> Iterator[PlacedStep]:
         yield from self.measure(writer, self._first_pass())
@@ -100,7 +99,7 @@ class Screen(PointSeries):
 
     def results(self, run: RunFile) -> Results:
         grid = self._grid
-        with stored_points(run.file) as stored:
+        with stored_points(run) as stored:
             points = self._adopt(stored)
             read: ReadPoint = partial(_read, stored, points)
             layout = self._layout(read, stored, "give them to `px3ctl finish` with --roi")
@@ -112,11 +111,10 @@ class Screen(PointSeries):
             estimates = estimate_cnr(grid, layout, self._windows, read) if self._is_adaptive else None
             summary, arrays = Screening(grid, layout, positions, read).results(estimates)
             changes = stored.flat_changes()
-        readout_s = self.job.config.detector.readout_s
         summary["warnings"] += [*flat_change_warnings(changes), *self.planned.warnings]
         summary["fresh_flat_changes"] = changes
         summary["strategy"] = self.job.options["strategy"]
-        summary["exhaustive_beam_time_s"] = sum(point.beam_time_s(readout_s) for point in grid.points)
+        summary["exhaustive_beam_time_s"] = sum(point.beam_time_s(self.job.config) for point in grid.points)
         return summary, arrays
 
     def _adopt(self, stored: StoredPoints) -> list[Point]:

@@ -6,7 +6,6 @@ import enum
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from px3ctl.config.region import Region
 from px3ctl.config.sample import Sample
 from px3ctl.config.settings import Settings
 from px3ctl.physics.grid import Floats
+from px3ctl.planning.timing import frames_s
 from px3ctl.processing.bad_pixels import Mask
 from px3ctl.processing.outliers import Image
 from px3ctl.radiography.cnr import MIN_PIXELS
@@ -28,6 +28,7 @@ from px3ctl.radiography.open_beam import DRIFT_WARNING
 from px3ctl.radiography.scope import Depth
 from px3ctl.storage.crash_safe import Slots
 from px3ctl.storage.layout import POINT_SETTINGS, POSITIONS
+from px3ctl.storage.runfile import RunFile
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Point:
     sample_frames: int
     """Zero for a point that needs only the open beam."""
 
-    def beam_time_s(self, readout_s: float) -> float:
-        return (self.flat_frames + self.sample_frames) * (self.settings.exposure_s + readout_s)
+    def beam_time_s(self, config: InstrumentConfig) -> float:
+        return frames_s(self.flat_frames + self.sample_frames, self.settings.exposure_s, config)
 
 
 @dataclass(frozen=True)
@@ -201,11 +202,11 @@ class StoredPoints:
 
 
 @contextmanager
-def stored_points(path: Path | None) -> Iterator[StoredPoints]:
-    if path is None:
+def stored_points(run: RunFile | None) -> Iterator[StoredPoints]:
+    if run is None:
         yield StoredPoints(None)
         return
-    with closing(Slots(path, writable=False)) as slots:
+    with closing(Slots(run.file, writable=False)) as slots:
         yield StoredPoints(slots)
 
 

@@ -16,7 +16,7 @@ from px3ctl.planning.elements.information import Information
 from px3ctl.planning.model import PhysicalModel, map_model
 from px3ctl.planning.plan import SpectralPlan
 from px3ctl.planning.rates import Pairs
-from px3ctl.planning.warnings import calibration_cautions, edge_cautions
+from px3ctl.planning.warnings import map_warnings
 from px3ctl.processing.decomposition import Estimator, Light
 from px3ctl.processing.geometry import binned
 from px3ctl.reconstruction.flats import OpenBeam
@@ -47,7 +47,7 @@ class Decomposition:
         check_elements(elements, config, settings[0].voltage_kv, field)
         model = map_model(experiment, config, settings[0].count_mode)
         makeup = Makeup(experiment.sample, elements)
-        warnings = [*calibration_cautions(settings, experiment, config), *edge_cautions(settings, elements)]
+        warnings = list(map_warnings(settings, experiment, config, elements))
         plan = index.plan
         if isinstance(plan, SpectralPlan) and set(plan.sigma_mg_ml) == set(elements):
             return cls(model, makeup, plan.bases, tuple(warnings))

@@ -14,7 +14,7 @@ from px3ctl.errors import InputError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.cnr.contrast import pair_cnr
-from px3ctl.planning.cnr.search import search_axes
+from px3ctl.planning.limits import search_axes
 from px3ctl.planning.model import Pairs
 from px3ctl.planning.plan import Plan
 from px3ctl.processing.bad_pixels import DEFECTIVE
@@ -157,7 +157,7 @@ class Screening:
 
     def _plan(self, column: int, index: int, cnr: float) -> dict[str, Any]:
         point = self.grid.points[index]
-        beam_time_s = point.beam_time_s(self.grid.searcher.config.detector.readout_s)
+        beam_time_s = point.beam_time_s(self.grid.searcher.config)
         frames: dict[str, Any] = {"flat_frames": point.flat_frames, "sample_frames": point.sample_frames}
         return asdict(
             Plan(
@@ -277,7 +277,7 @@ class GrowingScreening:
         run = RunFile(file)
         if run.experiment is None or run.instrument is None or run.optimum is None:
             raise InputError(f"{file}: not a screening")
-        self._file = file
+        self._run = run
         self._experiment = run.experiment
         self._config = run.instrument
         self._plan = run.optimum.best
@@ -285,7 +285,7 @@ class GrowingScreening:
         self._points: dict[int, dict[str, Any]] = {}
 
     def update(self) -> None:
-        with stored_points(self._file) as stored:
+        with stored_points(self._run) as stored:
             for index in range(stored.begun):
                 if not self._points.get(index, {}).get("is_done"):
                     self._points[index] = self._point(stored, index)

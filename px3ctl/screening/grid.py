@@ -21,6 +21,7 @@ from px3ctl.planning.cnr.contrast import pair_cnr
 from px3ctl.planning.cnr.search import Searcher
 from px3ctl.planning.model import Pairs, PhysicalModel
 from px3ctl.planning.plan import Verdict
+from px3ctl.planning.timing import frames_s
 from px3ctl.radiography.points import Point, ReadPoint, SampleRegions
 
 MAX_POINTS = 100_000
@@ -118,9 +119,8 @@ class WindowScan:
 def plan_window_scan(grid: ScreeningGrid) -> WindowScan:
     """Share the beam time between the scan and direct measurements. A small grid gets the bare minimum."""
     config, first = grid.searcher.config, grid.points[grid.predicted_best]
-    readout_s = config.detector.readout_s
     overhead_s = (2 + 2 * len(grid.voltages)) * config.source.settle_s + 2 * config.stage.move_s
-    budget_s = BEAM_SHARE * sum(point.beam_time_s(readout_s) for point in grid.points) - 1.5 * overhead_s
+    budget_s = BEAM_SHARE * sum(point.beam_time_s(config) for point in grid.points) - 1.5 * overhead_s
     thresholds = grid.searcher.pairs.threshold_kev
     windows = []
     for voltage in grid.voltages:
@@ -129,11 +129,11 @@ def plan_window_scan(grid: ScreeningGrid) -> WindowScan:
         longest_s = grid.searcher.rule.ceiling / grid.searcher.model.counts_at(widest, [])[0].sum()
         base = replace(base, exposure_s=max(min(base.exposure_s, int(longest_s * 1000) / 1000), 0.001))
         windows += [replace(base, low_kev=low, high_kev=high) for low, high in pairwise(thresholds)]
-    pass_s = sum(window.exposure_s + readout_s for window in windows)
+    pass_s = sum(frames_s(1, window.exposure_s, config) for window in windows)
     frames = int(np.clip(_SCAN_SHARE * budget_s // pass_s, 2, 40))
     # Other points may take longer than the first where a count level sets the exposure.
     # `most_promising` checks that.
-    direct = int(np.clip((budget_s - frames * pass_s) // first.beam_time_s(readout_s) - 1, 1, _MAX_DIRECT))
+    direct = int(np.clip((budget_s - frames * pass_s) // first.beam_time_s(config) - 1, 1, _MAX_DIRECT))
     return WindowScan([Point(window, frames // 2, frames - frames // 2) for window in windows], direct)
 
 
@@ -200,7 +200,7 @@ def material_pairs(grid: ScreeningGrid, layout: SampleRegions) -> list[tuple[str
 
 def most_promising(grid: ScreeningGrid, estimates: Estimates, count: int) -> list[int]:
     """The grid points to measure directly: the most promising, within `count` times the first one's time."""
-    experiment, readout_s = grid.searcher.experiment, grid.searcher.config.detector.readout_s
+    experiment, config = grid.searcher.experiment, grid.searcher.config
     by_modality = np.nan_to_num(
         [estimates[experiment.sample.contrast][name] for name in experiment.search.modalities]
     )
@@ -209,6 +209,6 @@ def most_promising(grid: ScreeningGrid, estimates: Estimates, count: int) -> lis
     if count > len(by_modality) + 1:  # room to give each modality's favourite a place
         ranked = [*ranked[:2], *by_modality.argmax(axis=1), *ranked[2:]]
     chosen = [index for index in dict.fromkeys(map(int, ranked)) if index != grid.predicted_best][:count]
-    spent_s = np.cumsum([grid.points[index].beam_time_s(readout_s) for index in chosen])
-    allowed_s = count * grid.points[grid.predicted_best].beam_time_s(readout_s)
+    spent_s = np.cumsum([grid.points[index].beam_time_s(config) for index in chosen])
+    allowed_s = count * grid.points[grid.predicted_best].beam_time_s(config)
     return chosen[: max(int(np.sum(spent_s <= allowed_s + 1e-6)), 1)]

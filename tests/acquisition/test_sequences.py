@@ -64,7 +64,7 @@ def test_a_step_waits_for_its_start_with_the_beam_off_unless_asked(tmp_path, kee
     assert times_s[2] - times_s[1] == pytest.approx(100, abs=0.2)
     assert times_s[1] == pytest.approx(1 + 100 + 1, abs=0.2)  # autocalibration, wait, exposure
     assert run.summary["beam_time_s"] == pytest.approx(beam_time_s, abs=2.5)
-    assert f"X-rays on for about {'3.4 min' if keep_beam else '9.0'}" in briefings[0]
+    assert f"X-rays on for about {'3.3 min' if keep_beam else '11.1 s'}" in briefings[0]
 
 
 @pytest.mark.parametrize(

@@ -5,28 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
-from px3ctl.config.experiment import Experiment
+from px3ctl.config.experiment import LONGEST_S, Experiment
 from px3ctl.config.instrument import InstrumentConfig
-from px3ctl.config.layers import Layer
 from px3ctl.config.search import Pinned
 from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.calibrated import choose_basis, within
 from px3ctl.planning.cnr.contrast import Cases
 from px3ctl.planning.cnr.predict import Specificity, predict_cnr, threshold_tolerance, with_uncertainty
-from px3ctl.planning.cnr.search import Searcher, search_axes
-from px3ctl.planning.limits import DoseRule
+from px3ctl.planning.cnr.search import DoseRule, Searcher
+from px3ctl.planning.filters import COMMON_FILTERS, filter_choices, label_of, with_each_filter
+from px3ctl.planning.limits import Limits, search_axes
 from px3ctl.planning.model import Model, build_model, count_mode
 from px3ctl.planning.plan import CLEARLY_BETTER, FieldOfView, FilterTrial, Maps, Plan, Plans, Verdict, best_of
 from px3ctl.planning.rates import Pairs
 from px3ctl.planning.statistics import MIN_COUNTS
-from px3ctl.planning.warnings import cautions, view_warnings
+from px3ctl.planning.timing import frames_s, shortest_time_s
+from px3ctl.planning.warnings import radiograph_warnings, search_warnings
 
 OnVoltage = Callable[[int, int], None] | None
 
-_LONGEST_S = 1e7
-_COMMON_FILTERS = (("Al", 0.5), ("Al", 1), ("Al", 2), ("Cu", 0.1), ("Cu", 0.25), ("Cu", 0.5), ("Cu", 1))
 _RATE_LIMITS = "count rate", "dead time"
 _NEARBY_KEV = 6
 _BETTER_SPLIT = 1.5
@@ -61,11 +61,7 @@ def find_optimum(
     optimum = _optimum(best, plans, experiment.search.modalities, experiment, searcher.model, searcher.cases)
     if optimum.best.cnr <= 0:
         raise InputError(f"{experiment.origin}: search: no setting gives any contrast in the worst case")
-    warnings = list(optimum.warnings)
-    if skipped := [voltage for voltage in searcher.voltages if not searcher.rule.allows(voltage)]:
-        warnings.append(
-            f"from {skipped[0]} kV up, the power limit of {searcher.rule.power_w:g} W is exceeded"
-        )
+    warnings = [*optimum.warnings, *search_warnings(searcher.rule, searcher.voltages)]
     if max(plan.cnr for plan in optimum.by_modality.values()) > best.cnr:
         warnings.append("KES has a higher CNR, but is not chosen because the thresholds meet no K-edge")
     if config.detector.min_threshold_kev + 1 <= optimum.best.low_kev == maps.threshold_kev[0]:
@@ -76,11 +72,11 @@ def find_optimum(
 
 def _with_advice(optimum: Plans, searcher: Searcher) -> Plans:
     shown = {plan.modality: plan for plan in (optimum.best, optimum.specific) if plan}
-    trials = (try_filters(plan, searcher) for plan in shown.values())
+    trials = (_filter_advice(plan, searcher) for plan in shown.values())
     return replace(
         optimum,
         filter_trials=tuple(trial for trial in trials if trial),
-        better_split=better_split(optimum.best, searcher),
+        better_split=_better_split(optimum.best, searcher),
     )
 
 
@@ -111,10 +107,7 @@ def _optimum(
         {name: plans[name] for name in allowed},
         {name: plan for name, plan in plans.items() if name not in allowed},
         threshold_tolerance(model, cases, best) if best.cnr > 0 else {},
-        warnings=(
-            *cautions(best, experiment, model, cases),
-            *view_warnings(experiment, model.config, best.focus),
-        ),
+        warnings=tuple(radiograph_warnings(best, experiment, model, cases)),
         view=FieldOfView.of(model.config, best.focus),
     )
 
@@ -132,37 +125,17 @@ def _why_none(experiment: Experiment, maps: Maps) -> str:
 
 
 def _pinned(experiment: Experiment, pinned: Pinned, config: InstrumentConfig) -> Plans:
-    model, cases, frames = build_model(experiment, config), Cases.worst(experiment), experiment.acquisition
-    rule = DoseRule(experiment, config)
+    model = build_model(experiment, config)
+    cases = Cases.worst(experiment)
+    frames = experiment.acquisition
     plan = Plan(
-        **pinned.model_dump(exclude={"modality", "focus", "count_mode"}),
-        focus=pinned.focus or rule.focus(pinned.voltage_kv, pinned.current_ua),
-        count_mode=model.mode,
+        **vars(Limits(experiment, config).pinned_settings(pinned, model)),
         modality="",
         cnr=math.nan,
         flat_frames=frames.flat_frames,
         sample_frames=frames.sample_frames,
-        beam_time_s=(frames.flat_frames + frames.sample_frames)
-        * (pinned.exposure_s + config.detector.readout_s),
+        beam_time_s=round(frames_s(frames.flat_frames + frames.sample_frames, pinned.exposure_s, config), 6),
     )
-    try:
-        config.check(plan)
-        search = experiment.search
-        if plan.source.power_w > (search.max_power_w or math.inf) + 1e-9:
-            raise LimitError(f"{plan.source.power_w:g} W exceeds search.max_power_w = {search.max_power_w:g}")
-        if config.source.spot_um[plan.focus] > (search.max_spot_um or math.inf):
-            raise LimitError(f"the {plan.focus} focus exceeds search.max_spot_um = {search.max_spot_um:g}")
-        if plan.high_kev >= plan.voltage_kv:
-            raise LimitError(
-                f"high_kev = {plan.high_kev:g} leaves the high bin empty at {plan.voltage_kv} kV"
-            )
-        if (level := model.counts_at(plan, [])[0].max()) > rule.ceiling:
-            raise LimitError(
-                f"the flats would reach {level:.0f} counts, leaving no headroom below the counter depth "
-                f"(the most is {rule.ceiling:.0f}); shorten exposure_s or lower current_ua"
-            )
-    except LimitError as error:
-        raise LimitError(f"{experiment.origin}: settings: {error}") from None
     predicted = predict_cnr(model, cases, plan)
     plans = {name: replace(plan, modality=name, cnr=predicted[name]) for name in MODALITIES}
     specificity = Specificity(experiment, model, cases)
@@ -180,97 +153,65 @@ def _pinned(experiment: Experiment, pinned: Pinned, config: InstrumentConfig) ->
 
 
 def _best_filter(experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage) -> Plans:
-    """Each choice is tried on top of the beam's own filters, and so is none."""
-    base = experiment.replace(search={"filter_choices": ()})
-    if config.calibration:
-        # The threshold scan saw at most one of the choices, and all must be judged alike.
-        config = config.model_copy(
-            update={"calibration": config.calibration.model_copy(update={"scan": None})}
-        )
-    trials = {"none": base} | {
-        choice.label: base.replace(beam={"filters": (*base.beam.filters, choice)})
-        for choice in experiment.search.filter_choices
-    }
-    if len(trials) <= len(experiment.search.filter_choices):
-        raise InputError(f"{experiment.origin}: search.filter_choices: two have the same thickness and names")
-    winner: Plans | None = None
-    cnr_by_filter = dict.fromkeys(trials, math.nan)
-    failures = []
-    for label, trial in trials.items():
-        try:
-            optimum = find_optimum(trial, config, on_voltage, advise=False)
-        except NoValidPoint as error:
-            failures.append(error)
-            continue
-        cnr_by_filter[label] = optimum.best.cnr
-        if winner is None or _merit(optimum.best, experiment) > _merit(winner.best, experiment):
-            winner = replace(optimum, filter=label)
-    if winner is None:
-        raise failures[0]
-    return replace(winner, cnr_by_filter=cnr_by_filter)
+    """The one with the highest CNR, or that reaches a target soonest."""
+    choices = filter_choices(experiment)
+    optima = with_each_filter(
+        experiment, config, choices, partial(find_optimum, on_voltage=on_voltage, advise=False)
+    )
 
+    def merit(label: str) -> tuple[float, float]:
+        plan = optima[label].best
+        return -plan.beam_time_s if experiment.search.target_cnr else 0.0, plan.cnr
 
-def _merit(plan: Plan, experiment: Experiment) -> tuple[float, float]:
-    return -plan.beam_time_s if experiment.search.target_cnr else 0.0, plan.cnr
+    best = max(optima, key=merit)
+    cnr = {label: optima[label].best.cnr if label in optima else math.nan for label in map(label_of, choices)}
+    return replace(optima[best], filter=best, cnr_by_filter=cnr)
 
 
 def _shortest(experiment: Experiment, target: float, config: InstrumentConfig) -> Experiment:
-    """The experiment with the smallest time budget, to 0.5 %, that reaches the target CNR."""
+    """The experiment with the smallest time budget that reaches the target CNR."""
 
     def within(budget_s: float) -> Experiment:
         return experiment.replace(search={"target_cnr": None, "time_budget_s": budget_s})
 
-    def reached(budget_s: float) -> float:
-        searcher = Searcher(within(budget_s), config)
-        plans, _ = searcher.run(experiment.search.modalities)
+    def cnr(budget_s: float) -> float:
+        plans, _ = Searcher(within(budget_s), config).run(experiment.search.modalities)
         return best_of(plans, plans).cnr if plans else 0.0
 
-    low = high = DoseRule(experiment, config).shortest_budget_s
-    while (cnr := reached(high)) < target:
-        if high >= _LONGEST_S:
-            raise NoValidPoint(
-                f"{experiment.origin}: search.target_cnr: {target:g} is out of reach; the most is {cnr:.3g}"
-            )
-        # CNR grows as the square root of time, or faster while readout dominates.
-        low, high = high, min(high * (1.1 * (target / cnr) ** 2 if cnr else 100), _LONGEST_S)
-    while high > 1.005 * low:
-        middle = math.sqrt(low * high)
-        low, high = (low, middle) if reached(middle) >= target else (middle, high)
-    return within(high)
+    least_s = DoseRule(experiment, config).shortest_budget_s
+    budget_s = shortest_time_s(lambda budget_s: cnr(budget_s) / target, least_s)
+    if budget_s is None:
+        raise NoValidPoint(
+            f"{experiment.origin}: search.target_cnr: {target:g} is out of reach; "
+            f"the most is {cnr(LONGEST_S):.3g}"
+        )
+    return within(budget_s)
 
 
-def try_filters(plan: Plan, searcher: Searcher) -> FilterTrial | None:
+def _filter_advice(plan: Plan, searcher: Searcher) -> FilterTrial | None:
     """Where the count rate binds, the CNR with each common filter, at settings near the plan's.
 
     A filter can also help at a lower rate, by sparing the bins pile-up. There it is told of only if it does.
     """
     experiment = searcher.experiment
     config = searcher.config
-    dead_share = searcher.dead_share(plan)
+    dead_share = searcher.model.dead_share(plan)
     is_bound = plan.limit in _RATE_LIMITS
     is_busy = plan.limit in ("focus", "power") and dead_share > config.detector.max_dead_fraction / 3
     if not (is_bound or is_busy):
         return None
-    if config.calibration:
-        # Its threshold scan saw none of the filters.
-        config = config.model_copy(
-            update={"calibration": config.calibration.model_copy(update={"scan": None})}
-        )
     nearby = experiment.replace(search=_near(plan, searcher))
-    cnr_by_filter = {}
-    for material, thickness_mm in _COMMON_FILTERS:
-        layer = Layer(material=material, thickness_mm=thickness_mm)
-        filtered = nearby.replace(beam={"filters": (*experiment.beam.filters, layer)})
-        if found := _best(filtered, config, plan, searcher.model.interpolate):
-            cnr_by_filter[layer.label] = found.cnr
+    best = partial(_best, like=plan, interpolate=searcher.model.interpolate)
+    plans = with_each_filter(nearby, config, COMMON_FILTERS, best)
+    cnr_by_filter = {label: found.cnr for label, found in plans.items() if found}
     trial = FilterTrial(modality=plan.modality, unfiltered_cnr=plan.cnr, cnr_by_filter=cnr_by_filter)
     return trial if is_bound or max(cnr_by_filter.values(), default=0) > CLEARLY_BETTER * plan.cnr else None
 
 
-def better_split(plan: Plan, searcher: Searcher) -> Plan | None:
+def _better_split(plan: Plan, searcher: Searcher) -> Plan | None:
     """The plan's beam time, split freely between flats and sample frames, if that gives clearly more."""
     search = searcher.experiment.search
-    if search.time_budget_s or plan.beam_time_s > 1e7:
+    if search.time_budget_s or plan.beam_time_s > LONGEST_S:
         return None
     free = {"exposure_s": None, "count_level": None, "time_budget_s": plan.beam_time_s}
     keys = _near(plan, searcher) | free | {"voltage_kv": plan.voltage_kv}

@@ -1,4 +1,4 @@
-"""The search over voltage and threshold pairs."""
+"""The search over voltage and threshold pairs, with the current, exposure and frames at each point."""
 
 from __future__ import annotations
 
@@ -17,16 +17,134 @@ from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.cnr.contrast import Cases
 from px3ctl.planning.cnr.predict import Specificity
-from px3ctl.planning.limits import Dose, DoseRule
+from px3ctl.planning.limits import MILLISECOND, Limits, search_axes, whole_ms
 from px3ctl.planning.model import build_model
 from px3ctl.planning.plan import Maps, Plan, Verdict
 from px3ctl.planning.rates import Pairs, Rates
+from px3ctl.planning.timing import frames_s
 
-MAX_POINTS = 10_000_000
+DEFAULT_EXPOSURE_S = 1.0
 _EXACT_UP_TO = 16  # voltages; a finer search interpolates spectra
 _TIE = 1e-6
 _LOWER_CURRENTS = 0.8, 0.6, 0.45, 0.3
-_AROUND_EDGES_KEV = 12
+
+
+@dataclass(frozen=True)
+class Dose:
+    """Each field is one number, or an array over the points."""
+
+    current_ua: Floats | float
+    exposure_s: Floats | float
+    flat_frames: Floats | float
+    sample_frames: Floats | float
+    feasible: NDArray[np.bool_]
+    """Where the flats keep their headroom below the counter depth."""
+    limit: str
+    """What binds, except where `other_limit` does."""
+    other_limit: str = ""
+    other_binds: NDArray[np.bool_] | bool = False
+
+    def at(self, point: int) -> tuple[int, float, int, int, str]:
+        current, exposure, flats, samples, other = (
+            np.broadcast_to(value, self.feasible.shape)[point]
+            for value in (
+                self.current_ua,
+                self.exposure_s,
+                self.flat_frames,
+                self.sample_frames,
+                self.other_binds,
+            )
+        )
+        limit = self.other_limit if other else self.limit
+        return int(current), round(float(exposure), 3), int(flats), int(samples), limit
+
+
+class DoseRule(Limits):
+    """Turns a radiograph's aim (an exposure, a count level or a time budget) into a Dose."""
+
+    def __init__(self, experiment: Experiment, config: InstrumentConfig) -> None:
+        super().__init__(experiment, config)
+        self.shortest_budget_s = frames_s(2, self.search.exposure_s or MILLISECOND, config)
+        if (self.search.time_budget_s or math.inf) < self.shortest_budget_s - 1e-9:
+            raise LimitError(
+                f"{experiment.origin}: search.time_budget_s: one flat and one sample frame take "
+                f"{self.shortest_budget_s:g} s"
+            )
+
+    def choose(self, voltage_kv: int, rates: Rates, current_share: float = 1.0) -> Dose:
+        """`current_share` holds the current below the highest allowed, to lessen the dead time."""
+        current, limit = self.highest_current(voltage_kv, rates)
+        if current_share < 1:
+            current = max(round(current * current_share), self.source.min_current_ua)
+            limit = "dead time"
+        per_second = rates.fuller_per_s(current)
+        frames = (
+            float(self.experiment.acquisition.flat_frames),
+            float(self.experiment.acquisition.sample_frames),
+        )
+        search = self.search
+        if search.count_level or (search.time_budget_s and not search.exposure_s):
+            longest = whole_ms(np.minimum((search.count_level or self.ceiling) / per_second, 1e9))
+            capped = longest > self.detector.max_exposure_s
+            exposure = np.clip(longest, MILLISECOND, whole_ms(np.asarray(self.detector.max_exposure_s)))
+            feasible = per_second * exposure <= self.ceiling * (1 + 1e-9)
+            if search.count_level:
+                return Dose(current, exposure, *frames, feasible, limit, "exposure", capped)
+            exposure, total = self._fill_budget(exposure)
+            return Dose(current, exposure, *_split(total, rates), feasible, limit)
+
+        exposure_s = search.exposure_s or DEFAULT_EXPOSURE_S
+        overflows = per_second * exposure_s > self.ceiling
+        currents: Floats | float = current
+        feasible = ~overflows
+        if overflows.any() and not search.current_ua:
+            currents = self._within_depth(rates, current, self.ceiling / exposure_s)
+            feasible = rates.fuller_per_s(currents) * exposure_s <= self.ceiling
+        flats, samples = _split(self._frames_in_budget(exposure_s), rates) if search.time_budget_s else frames
+        return Dose(currents, exposure_s, flats, samples, feasible, limit, "counter depth", overflows)
+
+    def _within_depth(self, rates: Rates, highest_ua: int, most_per_s: float) -> Floats:
+        """At each point, the highest current at which the fuller bin stays within a count rate."""
+        currents = np.full(rates.pairs.low.size, float(self.source.min_current_ua))
+        for power in reversed(range((highest_ua - self.source.min_current_ua).bit_length())):
+            trial = np.minimum(currents + 2**power, highest_ua)
+            currents = np.where(rates.fuller_per_s(trial) <= most_per_s, trial, currents)
+        return currents
+
+    def splits(self, current_ua: int, exposure_s: float, rates: Rates) -> Dose:
+        """Ways to spend the time budget at one point, from the frames that `choose` gave it."""
+        budget, readout = self.search.time_budget_s or 0.0, self.detector.readout_s
+        if self.search.exposure_s:
+            totals = np.array([self._frames_in_budget(exposure_s)])
+        else:
+            longest = min(self.ceiling / rates.counts(current_ua, 1.0)[0].max(), self.detector.max_exposure_s)
+            fewest = min(max(math.ceil(budget / (longest + readout)), 2), MAX_FRAMES)
+            totals = np.arange(fewest, min(fewest + 20, MAX_FRAMES) + 1)
+            totals = totals[budget / totals >= readout + MILLISECOND - 1e-9]
+        total = np.repeat(totals, 99)
+        samples = np.clip(np.round(total * np.tile(np.arange(1, 100) / 100, totals.size)), 1, total - 1)
+        exposure = self.search.exposure_s or whole_ms(np.minimum(budget / total - readout, longest))
+        return Dose(current_ua, exposure, total - samples, samples, np.ones(total.size, dtype=bool), "")
+
+    def _frames_in_budget(self, exposure_s: float) -> float:
+        fitting = (self.search.time_budget_s or 0.0) / frames_s(1, exposure_s, self.config)
+        return float(min(math.floor(fitting + 1e-9), MAX_FRAMES))
+
+    def _fill_budget(self, longest_s: Floats) -> tuple[Floats, Floats]:
+        budget, readout = self.search.time_budget_s or 0.0, self.detector.readout_s
+        # Enough frames to split finely, as long as their readout takes under 1 % of the time.
+        preferred = np.clip(0.01 * budget // max(readout, MILLISECOND), 2, 20)
+        total = np.clip(
+            np.ceil(budget / (longest_s + readout)), preferred, self._frames_in_budget(MILLISECOND)
+        )
+        return whole_ms(np.minimum(budget / total - readout, longest_s)), total
+
+
+def _split(total: Floats | float, rates: Rates) -> tuple[Floats, Floats]:
+    """Flat and sample frames. The variance 1 / (T n_s) + 1 / n_f is least at n_s / n_f = 1 / √T."""
+    transmission = np.clip(rates.bins[1:] / np.maximum(rates.bins[0], 1e-300), 1e-12, 1).mean(axis=(0, 1))
+    samples = np.clip(np.round(total / (1 + np.sqrt(transmission))), 1, total - 1)
+    return total - samples, samples
 
 
 @dataclass(frozen=True)
@@ -39,49 +157,6 @@ class Slice:
     verdict: NDArray[np.uint8]
     specific: NDArray[np.bool_]
     """Where KES is element-specific, or is not judged."""
-
-
-def search_axes(
-    experiment: Experiment, config: InstrumentConfig, *, from_floor: bool = False
-) -> tuple[tuple[int, ...], tuple[float, ...]]:
-    """The voltages and thresholds to try, checked against the instrument.
-
-    Default thresholds lie around the K-edges. With `from_floor` they go on down to the detector's lowest,
-    where plain absorption is often far stronger.
-    """
-    search, source, detector = experiment.search, config.source, config.detector
-    voltages = search.voltage_kv or tuple(range(source.min_voltage_kv, source.max_voltage_kv + 1, 10))
-    thresholds = search.threshold_kev or _default_thresholds(experiment, config, voltages[-1], from_floor)
-    for field, values, low, high, unit in (
-        ("voltage_kv", voltages, source.min_voltage_kv, source.max_voltage_kv, "kV"),
-        ("threshold_kev", thresholds, detector.min_threshold_kev, detector.max_threshold_kev, "keV"),
-    ):
-        if outside := [value for value in values if not low <= value <= high]:
-            raise LimitError(
-                f"{experiment.origin}: search.{field}: {outside[0]:g} is outside the instrument's "
-                f"{low:g} to {high:g} {unit}"
-            )
-    if np.diff(thresholds).min() < 0.1 - 1e-9:
-        raise LimitError(f"{experiment.origin}: search.threshold_kev: steps under 0.1 keV cannot be set")
-    points = len(voltages) * math.comb(len(thresholds), 2)
-    if points > MAX_POINTS:
-        raise LimitError(f"{experiment.origin}: search: {points} points exceed the limit of {MAX_POINTS}")
-    return voltages, thresholds
-
-
-def _default_thresholds(
-    experiment: Experiment, config: InstrumentConfig, voltage_kv: int, from_floor: bool
-) -> tuple[float, ...]:
-    """Around the K-edges that the tube reaches; without any, from the detector's floor."""
-    low = config.detector.min_threshold_kev
-    high = min(config.detector.max_threshold_kev, voltage_kv - 1)
-    # An edge just past the highest threshold still lies between the bins, as far as they can tell.
-    highest_edge = min(config.detector.max_threshold_kev + 2, voltage_kv - 3)
-    found = experiment.sample.k_edges(low + 2, highest_edge, experiment.compared)
-    edges = [edge.energy_kev for edge in found] or [low, low + 18]
-    bottom = math.ceil(low if from_floor else max(edges[0] - _AROUND_EDGES_KEV, low))
-    top = math.floor(min(edges[-1] + _AROUND_EDGES_KEV, high))
-    return tuple(map(float, range(bottom, max(top, bottom + 1) + 1)))
 
 
 class Searcher:
@@ -105,12 +180,6 @@ class Searcher:
                 f"{experiment.origin}: search: {self.voltages[0]} kV × {current} µA exceeds the power "
                 f"limit of {self.rule.power_w:g} W"
             )
-
-    def dead_share(self, plan: Plan) -> float:
-        """Of the time, in the open beam."""
-        pairs = Pairs.listed([plan.low_kev], [plan.high_kev])
-        busy = self.model.rates(plan.voltage_kv, pairs, self._transmissions[:1]).busy * plan.current_ua
-        return busy / (1 + busy)
 
     def slice(self, voltage_kv: int, modalities: Iterable[str], current_share: float = 1.0) -> Slice:
         rates = self.model.rates(voltage_kv, self.pairs, self._transmissions)
@@ -142,7 +211,7 @@ class Searcher:
             cnr=float(part.cnr[modality][point]),
             flat_frames=flats,
             sample_frames=samples,
-            beam_time_s=round((flats + samples) * (exposure + self.config.detector.readout_s), 6),
+            beam_time_s=round(frames_s(flats + samples, exposure, self.config), 6),
             limit=limit,
             element_specific=bool(part.specific[point]) if is_judged else None,
         )
@@ -229,7 +298,7 @@ class Searcher:
             exposure_s=exposure,
             flat_frames=flats,
             sample_frames=samples,
-            beam_time_s=round((flats + samples) * (exposure + self.config.detector.readout_s), 6),
+            beam_time_s=round(frames_s(flats + samples, exposure, self.config), 6),
             cnr=float(values[point]),
         )
 

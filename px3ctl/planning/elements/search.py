@@ -17,10 +17,9 @@ from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
 from px3ctl.planning.basis_materials import EDGE_MARGIN_KEV, Makeup, check_elements, edge_kev
-from px3ctl.planning.cnr.search import search_axes
 from px3ctl.planning.elements.design import Design, Designer
 from px3ctl.planning.elements.information import Information, Signals
-from px3ctl.planning.limits import DoseRule
+from px3ctl.planning.limits import Limits, search_axes
 from px3ctl.planning.model import count_mode, map_model
 from px3ctl.planning.rates import Pairs
 
@@ -99,9 +98,7 @@ class SpectralSearch:
         binned = config.detector.model_copy(
             update={"pixel_um": config.detector.pixel_um * experiment.scan.binning}
         )
-        self.rule = DoseRule(
-            experiment.replace(search=untimed), config.model_copy(update={"detector": binned})
-        )
+        self.rule = Limits(experiment.replace(search=untimed), config.model_copy(update={"detector": binned}))
         self._edges = sorted(map(edge_kev, search.elements))
         self._known: dict[int, _Voltage] = {}
 
@@ -246,7 +243,7 @@ class SpectralSearch:
                 self._known.clear()
             information = Information(self.model, self.makeup, voltage_kv, self._pairs(voltage_kv))
             pinned = self.experiment.settings
-            highest_ua = self.rule.choose(voltage_kv, information.rates).at(0)[0]
+            highest_ua = self.rule.highest_current(voltage_kv, information.rates)[0]
             self._known[voltage_kv] = _Voltage(information, pinned.current_ua if pinned else highest_ua)
         return self._known[voltage_kv]
 

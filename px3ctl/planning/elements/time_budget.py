@@ -12,7 +12,7 @@ from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.elements.search import Choice, SpectralSearch
 from px3ctl.planning.plan import PairExposure, SpectralPlan
-from px3ctl.planning.timing import RING_DILUTION, Demand, Scheduler, Timetable
+from px3ctl.planning.timing import RING_DILUTION, Demand, Scheduler, Timetable, shortest_time_s
 from px3ctl.processing.geometry import Cone, Orbit
 from px3ctl.processing.ramp_filter import DEFAULT_FILTER, noise_gain, row_gain
 
@@ -103,28 +103,19 @@ class Spender:
         return self._precision.voxel_sigma(self._variances(table), table, self._demand.transmission)
 
     def _reaching(self, target_mg_ml: float) -> Timetable:
-        """The shortest timetable, to 0.3 %, whose worst element meets the target."""
+        """The shortest timetable whose worst element meets the target."""
 
         def sigma(budget_s: float) -> float:
             return float(self._sigmas(self._scheduler.within(self._demand, budget_s)).max())
 
-        too_short_s = self._scheduler.shortest_s(self._demand)
-        enough_s = too_short_s
-        while (reached := sigma(enough_s)) > target_mg_ml:
-            if enough_s >= LONGEST_S:
-                raise InputError(
-                    f"{self._search.experiment.origin}: scan.target_sigma_mg_ml: {target_mg_ml:g} is out of "
-                    f"reach: {LONGEST_S / 86400:.0f} days give {reached:.3g}; raise it, or scan.binning"
-                )
-            too_short_s = enough_s
-            enough_s = min(8 * enough_s, LONGEST_S)
-        while enough_s > 1.003 * too_short_s:
-            trial_s = math.sqrt(too_short_s * enough_s)
-            if sigma(trial_s) <= target_mg_ml:
-                enough_s = trial_s
-            else:
-                too_short_s = trial_s
-        return self._scheduler.within(self._demand, enough_s)
+        least_s = self._scheduler.shortest_s(self._demand)
+        budget_s = shortest_time_s(lambda budget_s: target_mg_ml / sigma(budget_s), least_s)
+        if budget_s is None:
+            raise InputError(
+                f"{self._search.experiment.origin}: scan.target_sigma_mg_ml: {target_mg_ml:g} is out of "
+                f"reach: {LONGEST_S / 86400:.0f} days give {sigma(LONGEST_S):.3g}; raise it, or scan.binning"
+            )
+        return self._scheduler.within(self._demand, budget_s)
 
     def _check_depth(self, table: Timetable) -> None:
         level = float((self._signals.open_per_s.max(axis=1) * table.frame_s).max())
