@@ -72,7 +72,7 @@ def test_an_abs_plan_is_the_best_one_and_has_the_specific_plan_beside_it():
     assert (optimum.best.modality, optimum.best.cnr) == ("ABS", widest.best.cnr)
     assert optimum.best.cnr > 20
     assert optimum.specific.high_kev == pytest.approx(80.7, abs=2)
-    assert re.search(r"Element-specific +KES at 150 kV", str(optimum))
+    assert re.search(r"Element-specific plan +KES at 150 kV", str(optimum))
     assert optimum.to_dict()["specific"]["modality"] == "KES"
 
 
@@ -86,7 +86,7 @@ def test_a_filter_is_proposed_where_the_count_rate_binds_and_gives_what_it_promi
     )
     assert trial.cnr_by_filter["0.5 mm Cu"] == pytest.approx(filtered.best.cnr, rel=0.01)
     assert filtered.best.cnr > 1.5 * optimum.best.cnr
-    assert re.search(r"Filter +for KES, .* Cu gives .*\(\+\d+%\)", str(optimum))
+    assert re.search(r"Filter advice +for KES, .* Cu gives .*\(\+\d+%\)", str(optimum))
 
 
 def test_a_better_split_of_the_same_time_is_told_of():

@@ -28,6 +28,7 @@ from px3ctl.radiography.run_analysis import analyze_run, series_of_run, summariz
 from px3ctl.radiography.scope import Scope
 from px3ctl.radiography.stacks import analyze_stacks, pictures_of_each
 from px3ctl.report import text
+from px3ctl.report.table import as_text
 from px3ctl.storage.image_stack import RawFormat
 from px3ctl.storage.importers import BinOrder, FileSet, ImageFile, Importer, expand
 from px3ctl.storage.layout import Header
@@ -58,7 +59,7 @@ class Analysis(analysis.ImageAnalysis):
     def __str__(self) -> str:
         data = self.to_dict()
         size = "{} rows × {} columns".format(*self.mask.shape) + (" (simulated)" if self.simulated else "")
-        return text.as_text([("Images", size), *text.analysis_facts(data)], text.cnr_table(data))
+        return as_text([("Images", size), *text.analysis_facts(data)], text.cnr_table(data))
 
     def _repr_html_(self) -> str:
         from px3ctl.report.document import image_sections

@@ -24,6 +24,7 @@ from px3ctl.planning.cnr.sweep import SweptPlans, run_sweep
 from px3ctl.planning.plan import Plans
 from px3ctl.planning.planner import plan_experiment
 from px3ctl.report import scan_text, text
+from px3ctl.report.table import as_text
 from px3ctl.storage.output import check_output, whole_file, write_csv, write_text
 
 _THRESHOLD_KEV = np.arange(0.5, MAX_KEV + 10.1, 0.25)
@@ -40,11 +41,11 @@ class Optimum(Plans):
 
     def __str__(self) -> str:
         facts = [*text.optimum_facts(self), *text.element_facts(self.experiment)]
-        radiograph = text.as_text(facts, text.plans_table(self))
+        radiograph = as_text(facts, text.plans_table(self))
         if self.scan is None:
             return radiograph
         elements = text.element_facts(self.experiment) if self.spectral else []
-        scan = text.as_text([*scan_text.plan_facts(self.scan), *elements], *scan_text.plan_tables(self.scan))
+        scan = as_text([*scan_text.plan_facts(self.scan), *elements], *scan_text.plan_tables(self.scan))
         return scan if self.spectral else f"{radiograph}\n\n{scan}"
 
     def to_dict(self) -> dict[str, Any]:
@@ -75,7 +76,7 @@ class Sweep(SweptPlans):
         }
 
     def __str__(self) -> str:
-        return text.as_text(*text.sweep_facts(self))
+        return as_text(*text.sweep_facts(self))
 
     def _repr_html_(self, page: bool = False) -> str:
         from px3ctl.report.page import render

@@ -12,7 +12,8 @@ from px3ctl.config.instrument import load_instrument
 from px3ctl.config.search import element_symbols
 from px3ctl.errors import InputError
 from px3ctl.monitor import Monitor, Progress
-from px3ctl.report import scan_text, text
+from px3ctl.report import scan_text
+from px3ctl.report.table import as_text
 from px3ctl.storage.output import check_output, whole_folder, write_text
 from px3ctl.storage.volume import VolumeFile
 
@@ -32,7 +33,7 @@ class Volume(VolumeFile):
         return f"<px3ctl.Volume {self.file}: {', '.join(self.units)}>"
 
     def __str__(self) -> str:
-        return text.as_text(scan_text.volume_facts(self), *scan_text.region_tables(self))
+        return as_text(scan_text.volume_facts(self), *scan_text.region_tables(self))
 
     def _repr_html_(self, page: bool = False) -> str:
         from px3ctl.report.volume import volume_html

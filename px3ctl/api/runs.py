@@ -9,6 +9,7 @@ from pathlib import Path
 
 from px3ctl.monitor import Monitor, Progress
 from px3ctl.report import text
+from px3ctl.report.table import as_text
 from px3ctl.storage.runfile import RunFile
 
 
@@ -41,7 +42,7 @@ class Run(RunFile):
 
     def _as_text(self, *more_facts: tuple[str, str]) -> str:
         facts, tables = text.run_facts(self)
-        return text.as_text([*facts, *more_facts], *tables)
+        return as_text([*facts, *more_facts], *tables)
 
     def _repr_html_(self) -> str:
         from px3ctl.report.document import run_html

@@ -31,12 +31,16 @@ from px3ctl.cli.common import (
     traffic_log,
 )
 from px3ctl.errors import InputError
+from px3ctl.report.table import as_text
 
 if TYPE_CHECKING:
     from px3ctl.config.instrument import InstrumentConfig
 
 ExposureOption = Annotated[
-    float | None, typer.Option("--exposure", metavar="SECONDS", help="By default the plan's, up to 1 s.")
+    float | None,
+    typer.Option(
+        "--exposure", metavar="SECONDS", help="The exposure of each frame. By default the plan's, up to 1 s."
+    ),
 ]
 _PLACES = {"in": True, "out": False, None: None}
 if TYPE_CHECKING:
@@ -80,9 +84,9 @@ def preview(
     traffic: TrafficOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Take one look, and judge the exposure. Emits X-rays."""
+    """Take one image, and judge the exposure. Emits X-rays."""
     from px3ctl.procedures.align import briefing, preview_time_s, take_preview
-    from px3ctl.report import alignment, text
+    from px3ctl.report import alignment
     from px3ctl.storage.output import check_output
 
     loaded, config, settings = _prepared(experiment, instrument, calibration, exposure)
@@ -104,7 +108,7 @@ def preview(
         alignment.write_preview(picture, view, actual, config.sample_pixel_um, simulated=config.is_simulated)
         data["file"] = str(picture)
         facts.append(("Picture", str(picture)))
-    present(data, text.as_text(facts), reading.warnings, None, as_json)
+    present(data, as_text(facts), reading.warnings, None, as_json)
 
 
 @app.command()
@@ -112,10 +116,16 @@ def move(
     place: Annotated[
         str | None, typer.Argument(metavar="[in|out]", help="Into the beam, or out of it.")
     ] = None,
-    angle: Annotated[float | None, typer.Option(metavar="DEG", help="The rotation.")] = None,
-    vertical: Annotated[float | None, typer.Option(metavar="MM", help="The vertical motor.")] = None,
-    x: Annotated[float | None, typer.Option("--x", metavar="MM", help="The centring motor x.")] = None,
-    y: Annotated[float | None, typer.Option("--y", metavar="MM", help="The centring motor y.")] = None,
+    angle: Annotated[float | None, typer.Option(metavar="DEG", help="The rotation angle.")] = None,
+    vertical: Annotated[
+        float | None, typer.Option(metavar="MM", help="The position of the vertical motor.")
+    ] = None,
+    x: Annotated[
+        float | None, typer.Option("--x", metavar="MM", help="The position of centring motor x.")
+    ] = None,
+    y: Annotated[
+        float | None, typer.Option("--y", metavar="MM", help="The position of centring motor y.")
+    ] = None,
     relative: Annotated[bool, typer.Option("--relative", help="Move by these amounts, not to them.")] = False,
     instrument: InstrumentOption = "sim",
     traffic: TrafficOption = None,
@@ -123,7 +133,6 @@ def move(
 ) -> None:
     """Move the sample, and show where it is."""
     from px3ctl.acquisition.operate import Move, move_stage
-    from px3ctl.report import text
 
     if place not in _PLACES:
         raise InputError(f"{place!r} is neither in nor out")
@@ -141,7 +150,7 @@ def move(
         (name, f"{value:.4f}" if isinstance(value, float) else str(value)) for name, value in readings.items()
     ]
     data = {"instrument": config.name, "simulated": config.is_simulated, **readings}
-    common.show(data, text.as_text([*_heading(config), *facts]), as_json)
+    common.show(data, as_text([*_heading(config), *facts]), as_json)
 
 
 @app.command()
@@ -156,10 +165,10 @@ def center(
     traffic: TrafficOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Find the rotation axis, and centre the sample. Emits X-rays."""
+    """Find the centre of rotation, and centre the sample. Emits X-rays."""
     from px3ctl.monitor import Monitor
     from px3ctl.procedures.align import apply_centring, briefing, centring_time_s, check_centring
-    from px3ctl.report import alignment, text
+    from px3ctl.report import alignment
 
     loaded, config, settings = _prepared(experiment, instrument, calibration, exposure)
     what = "a centring check, before and after the moves," if apply else "a centring check"
@@ -184,7 +193,7 @@ def center(
         facts.append(("Moved", ", ".join(f"{axis} by {move_mm:+z.3f} mm" for axis, move_mm in moved.items())))
     facts += alignment.centring_facts(centring)
     data = {**asdict(centring), "moved_mm": moved, "simulated": config.is_simulated}
-    common.show(data, "\n\n".join([text.as_text(facts), *centring.advice]), as_json)
+    common.show(data, "\n\n".join([as_text(facts), *centring.advice]), as_json)
 
 
 @app.command()
@@ -197,7 +206,9 @@ def console(
     data: Annotated[
         Path, typer.Option(metavar="DIR", help="The only folder that the page can read and write.")
     ] = Path(),
-    port: Annotated[int, typer.Option(min=0, max=65535, help="By default, any that is free.")] = 0,
+    port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The port on 127.0.0.1. By default any free one.")
+    ] = 0,
     idle: Annotated[
         float,
         typer.Option(metavar="SECONDS", min=1, max=3600, help="An unattended live view ends after this."),
@@ -245,7 +256,10 @@ def run(
     traffic: TrafficOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Optimise, acquire, and report the images and CNR."""
+    """Take a radiograph at the best settings.
+
+    Takes the flat field and the sample frames, and reports the images and their contrast-to-noise ratio.
+    """
     procedure = partial(px3ctl.run, experiment, out, resume=resume)
     _acquire(procedure, instrument, calibration, seed, yes, traffic, as_json)
 
@@ -262,7 +276,10 @@ def scan(
     traffic: TrafficOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Take a tomographic scan at the best settings."""
+    """Take a tomographic scan at the best settings.
+
+    Takes the flat field and the projections. `px3ctl reconstruct` then makes the volumes.
+    """
     procedure = partial(px3ctl.scan, experiment, out, resume=resume)
     _acquire(procedure, instrument, calibration, seed, yes, traffic, as_json)
 
@@ -272,7 +289,7 @@ def screen(
     experiment: ExperimentArgument,
     out: OutOption,
     strategy: Annotated[
-        str, typer.Option(metavar="NAME", help="adaptive, or exhaustive for every pair.")
+        str, typer.Option(metavar="NAME", help="adaptive, or exhaustive to measure every threshold pair.")
     ] = "adaptive",
     keep_raw: Annotated[
         bool, typer.Option("--keep-raw", help="Keep every raw frame, not only the means.")
@@ -301,6 +318,6 @@ def calibrate(
     traffic: TrafficOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Fit the model to the instrument."""
+    """Fit the tube and detector model to the instrument."""
     procedure = partial(px3ctl.calibrate, experiment, out, resume=resume)
     _acquire(procedure, instrument, None, seed, yes, traffic, as_json)

@@ -53,18 +53,19 @@ def analyze(
     low: Annotated[list[str] | None, _files("Sample images of the low bin.")] = None,
     high: Annotated[list[str] | None, _files("Sample images of the high bin.")] = None,
     frames: Annotated[list[str] | None, _files("Sample images of both bins in turn.")] = None,
-    flat_low: Annotated[list[str] | None, _files("Flats of the low bin.")] = None,
-    flat_high: Annotated[list[str] | None, _files("Flats of the high bin.")] = None,
-    flats: Annotated[list[str] | None, _files("Flats of both bins in turn.")] = None,
+    flat_low: Annotated[list[str] | None, _files("Flat field images of the low bin.")] = None,
+    flat_high: Annotated[list[str] | None, _files("Flat field images of the high bin.")] = None,
+    flats: Annotated[list[str] | None, _files("Flat field images of both bins in turn.")] = None,
     linear: Annotated[
-        bool, typer.Option("--linear", help="The images are attenuation: no flats, no logarithm.")
+        bool, typer.Option("--linear", help="The images are attenuation: no flat field, no logarithm.")
     ] = False,
     roi: RegionsOption = None,
     contrast: Annotated[
         tuple[str, str] | None, typer.Option(metavar="NAME NAME", help="The two regions to compare.")
     ] = None,
     reject: Annotated[
-        bool | None, typer.Option("--reject/--no-reject", help="Leave out counter errors, or not.")
+        bool | None,
+        typer.Option("--reject/--no-reject", help="Reject counter errors as outliers, or keep them."),
     ] = None,
     experiment: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Names and regions for imported images.")
@@ -73,7 +74,7 @@ def analyze(
         tuple[int, int], typer.Option(metavar="LINES VALUES", help="The shape of a raw image.")
     ] = pixirad.RAW_SHAPE,
     raw_header: Annotated[
-        int | None, typer.Option(metavar="BYTES", help="Before each raw image; 0 or 24 by default.")
+        int | None, typer.Option(metavar="BYTES", help="The bytes before each raw image; 0 or 24 by default.")
     ] = None,
     dataset: Annotated[
         str, typer.Option(metavar="PATH", help="Where HDF5 files hold the images; or write FILE::PATH.")
@@ -90,7 +91,11 @@ def analyze(
     out: ReportOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Compute images and CNR from a run file or images."""
+    """Compute images and CNR from a run file or images.
+
+    Corrects for the flat field, and measures the contrast-to-noise ratio (CNR) between regions. The images
+    of a run are also decomposed into basis materials.
+    """
     groups = {
         "low": low,
         "high": high,
@@ -148,7 +153,9 @@ def _analyze_screening(run: Path, regions: dict[str, str], out: Path | None, as_
 
 @app.command()
 def finish(
-    run: Annotated[Path, typer.Argument(metavar="RUN_FILE")],
+    run: Annotated[
+        Path, typer.Argument(metavar="RUN_FILE", help="A file that px3ctl wrote, such as run.h5.")
+    ],
     roi: RegionsOption = None,
     as_json: JsonOption = False,
 ) -> None:
@@ -158,7 +165,9 @@ def finish(
 
 @app.command()
 def export(
-    run: Annotated[Path, typer.Argument(metavar="RUN_FILE")],
+    run: Annotated[
+        Path, typer.Argument(metavar="RUN_FILE", help="A file that px3ctl wrote, such as run.h5.")
+    ],
     out: OutOption,
     kind: Annotated[
         str, typer.Option("--format", metavar="NAME", help="tiff, or for a scan nxtomo.")
@@ -176,27 +185,40 @@ def reconstruct(
     scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A scan's file, scan.h5.")],
     out: OutOption,
     binning: Annotated[
-        int | None, typer.Option("--bin", metavar="N", help="Pixels along a voxel's side; else scan.binning.")
+        int | None,
+        typer.Option(
+            "--bin", metavar="N", help="Detector pixels along a voxel's side. By default scan.binning."
+        ),
     ] = None,
     slices: Annotated[
         str | None, typer.Option(metavar="FIRST:STOP", help="Only these slices, from 0, without the last.")
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Only the central slice.")] = False,
     window: Annotated[
-        str, typer.Option("--filter", metavar="NAME", help="ramp, shepp-logan, cosine or hann.")
+        str,
+        typer.Option("--filter", metavar="NAME", help="The FDK filter: ramp, shepp-logan, cosine or hann."),
     ] = "ramp",
     rings: Annotated[
-        str, typer.Option(metavar="NAME", help="Ring suppression: pixels, stripes or none.")
+        str, typer.Option(metavar="NAME", help="Ring artefact suppression: pixels, stripes or none.")
     ] = "pixels",
     axis_offset: Annotated[
         float | None,
-        typer.Option(metavar="PX", help="The axis, in unbinned pixels from the centre; else found."),
+        typer.Option(
+            metavar="PX",
+            help="The centre of rotation, in unbinned pixels from the centre column. By default it is found.",
+        ),
     ] = None,
     axis_tilt: Annotated[
-        float | None, typer.Option(metavar="DEG", help="The axis's tilt; else found.")
+        float | None,
+        typer.Option(metavar="DEG", help="The tilt of the rotation axis. By default it is found."),
     ] = None,
     elements: Annotated[
-        str | None, typer.Option(metavar="I,Ba", help="What to decompose into; else search.elements.")
+        str | None,
+        typer.Option(
+            metavar="I,Ba",
+            help="The elements to map, by default search.elements. The other basis materials come "
+            "from the sample.",
+        ),
     ] = None,
     maps: Annotated[
         str | None, typer.Option(metavar="I,KES", help="Only these maps, and the attenuation.")
@@ -213,10 +235,16 @@ def reconstruct(
     calibration: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Use this calibration, not the scan's own.")
     ] = None,
-    threads: Annotated[int | None, typer.Option(metavar="N", help="By default, one for each core.")] = None,
+    threads: Annotated[
+        int | None, typer.Option(metavar="N", help="How many threads. By default one for each core.")
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Reconstruct a scan into element maps, attenuation and KES."""
+    """Reconstruct a scan into element maps.
+
+    Corrects the projections for the flat field, decomposes them into basis materials, finds the centre of
+    rotation, and reconstructs by FDK. It also makes volumes of the attenuation and of K-edge subtraction.
+    """
     from px3ctl.config.region import regions_by_name
 
     with interruptible(), progress_bars() as progress:

@@ -26,15 +26,25 @@ _COLUMNS = ["Started", "Procedure", "State", "Sample", "Operator", "Tags", "CNR"
 
 @app.command("list")
 def list_(
-    folder: Annotated[Path, typer.Argument(metavar="[FOLDER]", help="Searched with all below it.")] = Path(),
-    sample: Annotated[str, typer.Option(metavar="TEXT", help="In the sample's name.")] = "",
-    operator: Annotated[str, typer.Option(metavar="TEXT", help="In the operator's name.")] = "",
-    text: Annotated[str, typer.Option(metavar="TEXT", help="In either, or the notes, tags or path.")] = "",
-    tag: Annotated[list[str] | None, typer.Option(metavar="TAG", help="Repeat it to need several.")] = None,
+    folder: Annotated[
+        Path, typer.Argument(metavar="[FOLDER]", help="It is searched with its subfolders.")
+    ] = Path(),
+    sample: Annotated[str, typer.Option(metavar="TEXT", help="Part of the sample's name.")] = "",
+    operator: Annotated[str, typer.Option(metavar="TEXT", help="Part of the operator's name.")] = "",
+    text: Annotated[
+        str,
+        typer.Option(
+            metavar="TEXT", help="Part of the sample's or operator's name, the notes, tags or path."
+        ),
+    ] = "",
+    tag: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TAG", help="A tag that the run must have. Repeat it for several."),
+    ] = None,
     procedure: Annotated[str, typer.Option(metavar="NAME", help=", ".join(_PROCEDURES) + ".")] = "",
     state: Annotated[str, typer.Option(metavar="NAME", help=", ".join(_STATES) + ".")] = "",
     since: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="From this day on.")] = "",
-    until: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="Up to this day, with it.")] = "",
+    until: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="Up to and including this day.")] = "",
     as_json: JsonOption = False,
 ) -> None:
     """List earlier runs, the newest first."""

@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 app = typer.Typer(
     name="px3ctl",
-    help="K-edge subtraction imaging: plan, acquire, analyse. Not a radiation interlock.",
+    help="K-edge subtraction (KES) imaging and element mapping: plan for the best contrast-to-noise ratio "
+    "(CNR), acquire, analyse and reconstruct. Not a radiation interlock.",
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,  # rich's help alone would double the start-up time

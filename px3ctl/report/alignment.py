@@ -8,7 +8,7 @@ from pathlib import Path
 from px3ctl.config.settings import Settings
 from px3ctl.procedures.align import Centring
 from px3ctl.radiography.live import IMAGES, Exposure, View
-from px3ctl.report.text import Facts, number
+from px3ctl.report.table import Facts, number
 from px3ctl.storage.output import whole_file
 
 
@@ -23,18 +23,18 @@ def exposure_facts(exposure: Exposure) -> Facts:
 def centring_facts(centring: Centring) -> Facts:
     x_mm, y_mm = centring.sample_offset_mm
     facts = [
-        ("Axis offset", _known(centring.axis_offset_px, "{:+z.1f} pixels from the centre column")),
-        ("Axis tilt", _known(centring.axis_tilt_deg, "{:+z.2f}°")),
+        ("Centre of rotation", _known(centring.axis_offset_px, "{:+z.1f} pixels from the centre column")),
+        ("Tilt of the rotation axis", _known(centring.axis_tilt_deg, "{:+z.2f}°")),
         ("Sample off the axis", f"x {_known(x_mm, '{:+z.3f} mm')}, y {_known(y_mm, '{:+z.3f} mm')}"),
-        ("Stays in view", _in_view(centring)),
+        ("Sample stays in view", _in_view(centring)),
     ]
     if centring.is_centred:
-        return [*facts, ("Moves", "none; the sample is centred")]
+        return [*facts, ("Moves to centre it", "none; the sample is centred")]
     moves = ", ".join(f"{axis} by {move_mm:+z.3f} mm" for axis, move_mm in centring.moves_mm.items())
     by_hand = (
         "" if centring.targets_mm else " (by hand; at 0°, x is along rising columns and y along the beam)"
     )
-    return [*facts, ("Moves", moves + by_hand if moves else "unknown")]
+    return [*facts, ("Moves to centre it", moves + by_hand if moves else "unknown")]
 
 
 def write_preview(path: Path, view: View, settings: Settings, pixel_um: float, *, simulated: bool) -> None:

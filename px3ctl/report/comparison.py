@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from px3ctl.planning.plan import ScanPlan, scan_of
-from px3ctl.report.table import Table
-from px3ctl.report.text import number
+from px3ctl.report.table import Table, number, with_error
 from px3ctl.storage.output import describe_time, to_json
 from px3ctl.storage.runfile import RunFile
 
@@ -97,7 +96,7 @@ def _scan_cells(scan: ScanPlan) -> dict[str, str]:
 
 
 def _measured(value: float | None, uncertainty: float | None) -> str:
-    return "" if value is None else f"{number(value)} ± {number(uncertainty)}"
+    return "" if value is None else with_error(value, uncertainty)
 
 
 def _description(run: RunFile) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from px3ctl.report.page import Chapter, render
 from px3ctl.report.planning import optimum_sections, scan_sections
 from px3ctl.report.plots import image_figure
 from px3ctl.report.screening import ScreeningReport
+from px3ctl.report.table import Facts
 from px3ctl.storage.output import write_text
 from px3ctl.storage.runfile import RunFile
 
@@ -44,30 +45,21 @@ def run_html(run: RunFile, *, page: bool = True) -> str:
         sections += calibration_sections(Calibration.model_validate(summary["calibration"]))
     elif summary and experiment and run.procedure == "screen":
         sections += ScreeningReport(run, experiment).sections()
-    record = [
-        ("File", f"{run.file.name}, format version {run.format_version}, started {run.started}"),
-        *([("Analysed", summary["source"])] if "source" in summary else []),
-        *(
-            [("Instrument", run.instrument.name + (f", seed {run.seed}" if run.simulated else ""))]
-            if run.instrument
-            else []
-        ),
-        *(
-            [("Actual settings", ", ".join(f"{k} {v:.5g}" for k, v in summary["actual"].items()))]
-            if "actual" in summary
-            else []
-        ),
-        *text.resumption_facts(run),
-        ("Versions", ", ".join(f"{name} {version}" for name, version in run.versions.items())),
-    ]
-    sections.append(Chapter("Record", facts=record))
-    return render(
-        f"{_TITLES[run.procedure]}: {run.title}",
-        sections,
-        summary.get("warnings", ()),
-        simulated=run.simulated,
-        page=page,
-    )
+    sections.append(Chapter("Record", facts=_record(run, summary)))
+    title = f"{_TITLES[run.procedure]}: {run.title}"
+    return render(title, sections, summary.get("warnings", ()), simulated=run.simulated, page=page)
+
+
+def _record(run: RunFile, summary: dict[str, Any]) -> Facts:
+    facts = [("File", f"{run.file.name}, format version {run.format_version}, started {run.started}")]
+    if "source" in summary:
+        facts.append(("Data analysed", summary["source"]))
+    if run.instrument:
+        facts.append(("Instrument", run.instrument.name + (f", seed {run.seed}" if run.simulated else "")))
+    if "actual" in summary:
+        facts.append(("Actual settings", ", ".join(f"{k} {v:.5g}" for k, v in summary["actual"].items())))
+    versions = ", ".join(f"{name} {version}" for name, version in run.versions.items())
+    return [*facts, *text.resumption_facts(run), ("Versions", versions)]
 
 
 def write_report(run: RunFile) -> None:
@@ -94,17 +86,17 @@ def image_sections(
         maps = dict(zip(titles, arrays["amount_mg_cm2"], strict=True))
         tables = [text.amount_table(analysis)] if analysis["regions"] else []
         figure = partial(image_figure, maps, {}, pixel_um)
-        sections.append(Chapter("Elements", _about_amounts(analysis), tables=tables, figures=[figure]))
+        sections.append(Chapter("Element maps", _about_amounts(analysis), tables=tables, figures=[figure]))
     if analysis["density_materials"]:
         titles = [f"{name[:40]}, g/cm²" for name in analysis["density_materials"]]
         maps = dict(zip(titles, arrays["density_g_cm2"], strict=True))
         note = (
-            "The projected density of each contrast material, solvent included. "
-            "Other matter appears as a mix of the two."
+            "The projected density of each of the two basis materials, solvent included. "
+            "Any third material appears as a mix of the two."
         )
         tables = [text.density_table(analysis)] if analysis["regions"] else []
         figure = partial(image_figure, maps, {}, pixel_um)
-        sections.append(Chapter("Decomposition", note, tables=tables, figures=[figure]))
+        sections.append(Chapter("Decomposition into basis materials", note, tables=tables, figures=[figure]))
     return sections
 
 
@@ -113,7 +105,7 @@ def _about_images(analysis: dict[str, Any]) -> str:
     masked = ", ".join(f"{count} {reason.replace('_', ' ')}" for reason, count in counts if count)
     sentences = [f"Masked pixels are red. Left out of the regions: {masked or 'no pixel'}."]
     if analysis.get("cnr_corrected"):
-        sentences.append("The images are corrected for dead time and pile-up.")
+        sentences.append("The images are corrected for the flat field, dead time and pile-up.")
     if weights := analysis["weights"].get("WEIGHTED"):
         terms = " ".join(f"{weight:+.3g} {channel}" for channel, weight in weights.items())
         sentences.append(f"WEIGHTED = {terms}.")
@@ -127,9 +119,9 @@ def _about_images(analysis: dict[str, Any]) -> str:
 def _about_amounts(analysis: dict[str, Any]) -> str:
     zero = analysis["zero_region"]
     return (
-        "The projected amount of each element. Two bins separate two materials, so any third one, such as a "
-        "solvent in rock or bone in tissue, reads as a little of the element, of either sign. A region's "
-        "amount allows for what the experiment describes there; the map cannot. "
+        "The projected amount of each element. Two bins separate two basis materials, so any third one, such "
+        "as a solvent in rock or bone in tissue, reads as a little of the element, of either sign. A "
+        "region's amount allows for what the experiment describes there; the map cannot. "
         + (
             f"The map's zero is set in the region {zero}."
             if zero

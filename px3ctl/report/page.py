@@ -18,8 +18,7 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from px3ctl.report.table import Table
-from px3ctl.report.text import Facts
+from px3ctl.report.table import Facts, Table
 
 _RIGHT_TO_LEFT = re.compile(r"[\u0590-\u08ff]+(?: [\u0590-\u08ff]+)*")
 _DEFAULT = "DejaVu Sans"

@@ -131,7 +131,7 @@ def _sweep_figure(sweep: SweptPlans) -> Figure:
 def plan_sections(plan: ScanPlan, experiment: Experiment) -> list[Chapter]:
     note = _ERRORS if isinstance(plan, SpectralPlan) else ""
     return [
-        Chapter("Scan", note, scan_text.plan_facts(plan), scan_text.plan_tables(plan)),
+        Chapter("Scan plan", note, scan_text.plan_facts(plan), scan_text.plan_tables(plan)),
         _bins(plan, experiment),
     ]
 
@@ -152,7 +152,7 @@ def scan_sections(run: RunFile) -> list[Chapter]:
         return [Chapter("The first view", note, figures=[figure]), _bins(plan, run.experiment)]
     if any(summary.get("series", {}).get("means", {}).values()):
         note = "The mean of each region. `px3ctl export` writes the images of every time."
-        return [Chapter("Through time", note, figures=[partial(_series_figure, summary["series"])])]
+        return [Chapter("Time series", note, figures=[partial(_series_figure, summary["series"])])]
     return []
 
 

@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
-import math
-from typing import TYPE_CHECKING, Any
-
 from px3ctl.planning.plan import ScanPlan, SpectralPlan
-from px3ctl.report.table import Table
+from px3ctl.report.table import Facts, Table, with_rounded_error
 from px3ctl.storage.output import describe_time
 from px3ctl.storage.runfile import RunFile
 from px3ctl.storage.volume import VolumeFile
 
-if TYPE_CHECKING:
-    from px3ctl.report.text import Facts
-
 
 def plan_facts(plan: ScanPlan) -> Facts:
     source = f"{plan.voltage_kv} kV, {plan.current_ua} µA, {plan.focus} focus, {plan.count_mode}"
-    flats = f"{plan.flat_frames} flats of each exposure in a series"
     facts = [
-        ("Scan", source),
-        ("Views", f"{plan.projections}, with {flats}; {describe_time(plan.duration_s)} in all"),
+        ("Scan settings", source),
+        ("Views", f"{plan.projections}; {describe_time(plan.duration_s)} in all"),
+        ("Flat field", f"{plan.flat_frames} frames of each threshold pair, each time that it is taken"),
     ]
     if not isinstance(plan, SpectralPlan):
         return facts
-    facts.append(("Voxel", f"{plan.voxel_um:.3g} µm"))
-    facts.append(("Other matter", f"described by {' and '.join(plan.bases) or 'nothing'}"))
+    facts.append(("Voxel size", f"{plan.voxel_um:.3g} µm"))
+    facts.append(("Basis materials", ", ".join(plan.bases) or "none besides the elements"))
     if plan.filter is not None:
         tried = "; ".join(f"{name}: {figure:.3g}" for name, figure in plan.by_filter.items())
         facts.append(("Best filter", f"{plan.filter} ({tried})"))
@@ -37,7 +31,8 @@ def plan_tables(plan: ScanPlan) -> list[Table]:
         [f"{each.low_kev:g}", f"{each.high_kev:g}", f"{each.exposure_s:g}", str(each.frames)]
         for each in plan.exposures
     ]
-    tables = [Table(["Low keV", "High keV", "s a view", "Frames"], exposures)]
+    titles = ["Low threshold, keV", "High threshold, keV", "Exposure per view, s", "Frames per view"]
+    tables = [Table(titles, exposures)]
     if isinstance(plan, SpectralPlan):
         errors = [
             [
@@ -48,7 +43,8 @@ def plan_tables(plan: ScanPlan) -> list[Table]:
             ]
             for element, sigma in plan.sigma_mg_ml.items()
         ]
-        tables.append(Table(["mg/mL of", "Voxel error", "Detection limit", "False signal"], errors))
+        titles = ["Element", "Voxel error, mg/mL", "Detection limit, mg/mL", "False signal, mg/mL"]
+        tables.append(Table(titles, errors))
     return tables
 
 
@@ -62,10 +58,15 @@ def series_facts(run: RunFile) -> Facts:
     if series.count > 1:
         pace = f"every {describe_time(series.interval_s)}" if series.interval_s else "one after the other"
         facts.append(
-            ("Series", f"{series.count}, {pace}" + ", with the beam off between" * series.beam_off_between)
+            (
+                "Time series",
+                f"{series.count}, {pace}" + ", with the beam off between" * series.beam_off_between,
+            )
         )
     if run.procedure == "scan" and experiment.scan.vertical_mm:
-        facts.append(("Heights", ", ".join(f"{mm:g}" for mm in experiment.scan.vertical_mm) + " mm"))
+        facts.append(
+            ("Vertical positions", ", ".join(f"{mm:g}" for mm in experiment.scan.vertical_mm) + " mm")
+        )
     return facts
 
 
@@ -73,14 +74,13 @@ def volume_facts(volume: VolumeFile) -> Facts:
     summary = volume.summary
     size = "{2} × {1} × {0} voxels of {3:.3g} µm".format(*summary["shape"], summary["voxel_um"])
     times = len(summary["times_s"])
-    axis = "{axis_offset_px:+z.2f} pixels from the centre, tilted by {axis_tilt_deg:+z.2f}°".format_map(
-        summary
-    )
+    offset = f"{summary['axis_offset_px']:+z.2f} pixels from the centre column"
+    axis = f"{offset}, with the axis tilted by {summary['axis_tilt_deg']:+z.2f}°"
     facts = [
         ("Sample", volume.title + (" (simulated)" if summary["simulated"] else "")),
         ("Volume", size + (f", at {times} times" if times > 1 else "")),
         ("Maps", ", ".join(f"{name} ({unit})" for name, unit in volume.units.items())),
-        ("Axis", axis + (", as given" if summary["axis_given"] else "")),
+        ("Centre of rotation", axis + (", as given" if summary["axis_given"] else "")),
     ]
     if sigmas := summary["sigma_mg_ml"]:
         facts.append(
@@ -104,7 +104,7 @@ def region_tables(volume: VolumeFile) -> list[Table]:
             *([f"{summary['times_s'][region['time']]:.0f}"] if is_series else []),
             "{x:.0f}, {y:.0f}, {z:.0f}".format(**region["centre"]),
             str(region["voxels"]),
-            *(_with_error(region, name) for name in units),
+            *(with_rounded_error(region["mean"][name], region["error"][name]) for name in units),
         ]
         for region in summary["regions"]
     ]
@@ -112,9 +112,3 @@ def region_tables(volume: VolumeFile) -> list[Table]:
     return (
         [Table(["Region", *["Time, s"] * is_series, "Centre x, y, z", "Voxels", *maps], rows)] if rows else []
     )
-
-
-def _with_error(region: dict[str, Any], name: str) -> str:
-    error = region["error"][name]
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 5) if error > 0 else 5
-    return f"{region['mean'][name]:.{digits}f} ± {error:.{digits}f}"

@@ -56,9 +56,9 @@ class ScreeningReport:
         if not adaptive:
             note = (
                 "Measured over predicted, per pixel and frame, in each material's region. "
-                "Sigma is that of the flat-corrected counts."
+                "Sigma is that of the counts divided by the flat field."
             )
-            sections.append(Chapter("Bin means and sigmas", note, figures=[self._ratio_figure]))
+            sections.append(Chapter("Mean and noise of each bin", note, figures=[self._ratio_figure]))
         note = (
             "The top of a noisy map is too high, since luck helped to put it there. "
             "The unbiased figure picks the "

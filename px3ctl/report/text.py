@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from px3ctl.config.calibration import SHARES, Calibration, Estimate
@@ -12,11 +11,9 @@ from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.cnr.sweep import SweptPlans
 from px3ctl.planning.plan import CLEARLY_BETTER, FilterTrial, Plan, Plans, plan_from_dict, scan_of
 from px3ctl.report import scan_text
-from px3ctl.report.table import Table
+from px3ctl.report.table import Facts, Table, number, with_error, with_rounded_error
 from px3ctl.storage.output import describe_time
 from px3ctl.storage.runfile import RunFile
-
-Facts = list[tuple[str, str]]
 
 _LIMITS = {
     "none": "none; current and exposure are as asked",
@@ -40,24 +37,12 @@ _PARAMETERS = {
     "overlap_share": ("Overlap share of the dead time", 1.0),
     "plateau_share": ("Plateau share of the overlap", 1.0),
 }
+_FRAME_KINDS = {"test": "overflow test", "flat": "flat field"}
 _BASES = {
     "nominal": "the uncalibrated model",
     "fit": "the calibrated model",
     "measured": "the counts that the calibration measured",
 }
-
-
-def as_text(facts: Facts, *tables: Table) -> str:
-    width = max(len(name) for name, _ in facts)
-    return "\n\n".join(["\n".join(f"{name:{width}}  {value}" for name, value in facts), *map(str, tables)])
-
-
-def number(value: float | None, form: str = ".3f") -> str:
-    return "–" if value is None or not math.isfinite(value) else format(value, form)
-
-
-def _measured(value: float | None, uncertainty: float | None, form: str = ".3f") -> str:
-    return "–" if number(value) == "–" else f"{number(value, form)} ± {number(uncertainty, form)}"
 
 
 def point(plan: Plan | None) -> str:
@@ -77,10 +62,7 @@ def _better(optimum: Plans) -> Facts:
     ratio = rival.cnr / optimum.best.cnr
     gain = f"{ratio - 1:.0%} more CNR" if ratio < 2 else f"{ratio:.3g} times the CNR"
     return [
-        (
-            "Better",
-            f"{rival.modality} at {point(rival)} would give {gain}; see search.modalities",
-        )
+        ("Better modality", f"{rival.modality} at {point(rival)} would give {gain}; see search.modalities")
     ]
 
 
@@ -101,7 +83,7 @@ def _tolerance(optimum: Plans) -> str:
 
 def element_facts(experiment: Experiment) -> Facts:
     lines = describe_elements(experiment)
-    return [("" if index else "Elements", line) for index, line in enumerate(lines)]
+    return [("" if index else "Elemental composition", line) for index, line in enumerate(lines)]
 
 
 def _view(optimum: Plans) -> Facts:
@@ -116,12 +98,8 @@ def _specific(optimum: Plans) -> Facts:
     plan = optimum.specific
     if plan is None or plan.modality == optimum.best.modality:
         return []
-    return [
-        (
-            "Element-specific",
-            f'KES at {point(plan)} gives {number(plan.cnr)}; set search.modalities = ["KES"]',
-        )
-    ]
+    advice = f'KES at {point(plan)} gives {number(plan.cnr)}; set search.modalities = ["KES"]'
+    return [("Element-specific plan", advice)]
 
 
 def _filter_advice(trial: FilterTrial) -> str:
@@ -137,29 +115,27 @@ def _filter_advice(trial: FilterTrial) -> str:
 
 
 def _advice(optimum: Plans) -> Facts:
-    facts = [("Filter", _filter_advice(trial)) for trial in optimum.filter_trials]
+    facts = [("Filter advice", _filter_advice(trial)) for trial in optimum.filter_trials]
     if split := optimum.better_split:
         frames = f"{split.flat_frames} flat and {split.sample_frames} sample frames of {split.exposure_s:g} s"
         gain = f"{number(split.cnr)}, {split.cnr / optimum.best.cnr:.1f} times as much"
         key = f"search.time_budget_s = {optimum.best.beam_time_s:.4g}"
-        facts.append(("In the same time", f"{frames} give {gain}; set {key}"))
+        facts.append(("Better use of the time", f"{frames} give {gain}; set {key}"))
     return facts
 
 
 def optimum_facts(optimum: Plans) -> Facts:
     plan = optimum.best
+    frames = f"{plan.flat_frames} of the flat field and {plan.sample_frames} of the sample"
     facts = [
         ("Plan", plan.describe()),
         ("Predicted CNR", _predicted(plan)),
-        (
-            "Frames",
-            f"{plan.flat_frames} flat and {plan.sample_frames} sample, {describe_time(plan.beam_time_s)}",
-        ),
-        ("Binding limit", _LIMITS[plan.limit]),
+        ("Frames", f"{frames}, in {describe_time(plan.beam_time_s)}"),
+        ("Limiting factor", _LIMITS[plan.limit]),
         *_view(optimum),
     ]
     if optimum.tolerance_kev:
-        facts.append(("Tolerance", _tolerance(optimum)))
+        facts.append(("Threshold tolerance", _tolerance(optimum)))
     if optimum.filter is not None:
         tried = "; ".join(f"{name}: {number(cnr)}" for name, cnr in optimum.cnr_by_filter.items())
         facts.append(("Best filter", f"{optimum.filter} (CNR with {tried})"))
@@ -170,16 +146,18 @@ def plans_table(optimum: Plans) -> Table:
     rows = [
         [
             name + " (not element-specific)" * (p.element_specific is False),
-            *(f"{value:g}" for value in (p.voltage_kv, p.current_ua, p.exposure_s, p.low_kev, p.high_kev)),
+            *(f"{value:g}" for value in (p.voltage_kv, p.current_ua, p.exposure_s)),
+            f"{p.low_kev:g} and {p.high_kev:g}",
             number(p.cnr),
         ]
         for name, p in (optimum.by_modality | optimum.alternatives).items()
     ]
-    return Table(["Modality", "kV", "µA", "s", "Low keV", "High keV", "Predicted CNR"], rows)
+    settings = ["Voltage, kV", "Current, µA", "Exposure, s", "Thresholds, keV"]
+    return Table(["Modality", *settings, "Predicted CNR"], rows)
 
 
 def analysis_facts(analysis: dict[str, Any]) -> Facts:
-    facts = [("Contrast", " against ".join(analysis["contrast"]))]
+    facts = [("Materials compared", " against ".join(analysis["contrast"]))]
     if regions := analysis["regions"]:
         labels = (f"{name}={Region.model_validate(region).label}" for name, region in regions.items())
         facts.append(("Regions", "  ".join(labels)))
@@ -188,9 +166,11 @@ def analysis_facts(analysis: dict[str, Any]) -> Facts:
         by_region = ((name, amounts[symbol]) for name, amounts in analysis["amount_mg_cm2"].items())
         if found := [f"{name} {_amount(amount)}" for name, amount in by_region]:
             facts.append((f"{symbol}, mg/cm²", "; ".join(found)))
-    facts += [("Left out", f"{what}: {why}") for what, why in analysis.get("left_out", {}).items()]
+    facts += [
+        ("Left out of the analysis", f"{what}: {why}") for what, why in analysis.get("left_out", {}).items()
+    ]
     if analysis["rejected_share"] is not None:
-        facts.append(("Rejected", f"{analysis['rejected_share']:.3%} of counts, as counter errors"))
+        facts.append(("Outliers rejected", f"{analysis['rejected_share']:.3%} of counts, as counter errors"))
     return facts
 
 
@@ -198,12 +178,14 @@ def cnr_table(analysis: dict[str, Any], predicted: dict[str, float] | None = Non
     columns = {
         "Modality": {name: name for name in analysis["measured_cnr"]},
         "Measured CNR": {
-            name: _measured(cnr, analysis["cnr_uncertainty"][name])
+            name: with_error(cnr, analysis["cnr_uncertainty"][name])
             for name, cnr in analysis["measured_cnr"].items()
         },
-        "Predicted": {name: number(cnr) for name, cnr in (predicted or {}).items()},
-        "After correction": {name: number(cnr) for name, cnr in analysis.get("cnr_corrected", {}).items()},
-        "Without rejection": {name: number(cnr) for name, cnr in analysis["cnr_without_rejection"].items()},
+        "Predicted CNR": {name: number(cnr) for name, cnr in (predicted or {}).items()},
+        "Corrected for dead time": {
+            name: number(cnr) for name, cnr in analysis.get("cnr_corrected", {}).items()
+        },
+        "With outliers kept": {name: number(cnr) for name, cnr in analysis["cnr_without_rejection"].items()},
     }
     filled = {title: cells for title, cells in columns.items() if cells}
     return Table(
@@ -213,18 +195,14 @@ def cnr_table(analysis: dict[str, Any], predicted: dict[str, float] | None = Non
 
 def density_table(analysis: dict[str, Any]) -> Table:
     rows = [
-        [region, *(_measured(found["value"], found["uncertainty"], ".4f") for found in densities.values())]
+        [region, *(with_error(found["value"], found["uncertainty"], ".4f") for found in densities.values())]
         for region, densities in analysis["density_g_cm2"].items()
     ]
     return Table(["Region", *(f"{name}, g/cm²" for name in analysis["density_materials"])], rows)
 
 
 def _amount(amount: dict[str, float | None]) -> str:
-    """To two digits of its error."""
-    uncertainty = amount["uncertainty"]
-    is_known = uncertainty is not None and uncertainty > 0
-    digits = max(1 - math.floor(math.log10(uncertainty or 1)), 0) if is_known else 3
-    return _measured(amount["value"], uncertainty, f"z.{digits}f")
+    return with_rounded_error(amount["value"], amount["uncertainty"])
 
 
 def amount_table(analysis: dict[str, Any]) -> Table:
@@ -248,7 +226,7 @@ def optima_table(summary: dict[str, Any], modalities: tuple[str, ...] = tuple(MO
                     " / ".join(optimum["materials"]),
                     measured.modality,
                     point(measured),
-                    _measured(measured.cnr, optimum["cnr_uncertainty"]),
+                    with_error(measured.cnr, optimum["cnr_uncertainty"]),
                     number(optimum["cnr_unbiased"]),
                     point(predicted),
                     number(predicted.cnr if predicted else None),
@@ -256,30 +234,33 @@ def optima_table(summary: dict[str, Any], modalities: tuple[str, ...] = tuple(MO
                     number(optimum["loss"], ".1%"),
                 ]
             )
-    titles = ["Measured optimum", "CNR", "Unbiased", "Model's optimum", "Predicted", "Measured there", "Lost"]
-    return Table(["Materials", "Modality", *titles], rows)
+    of_measured = ["Measured optimum", "Its CNR", "Unbiased CNR"]
+    of_model = ["Model's optimum", "Its predicted CNR", "Its measured CNR", "CNR lost"]
+    return Table(["Materials", "Modality", *of_measured, *of_model], rows)
 
 
-def calibration_facts(calibration: Calibration) -> Facts:
+def _calibration_facts(calibration: Calibration) -> Facts:
     facts = []
     if check := calibration.check:
         fit = check.cnr_error["fit"]
-        error = f"{_measured(fit.value, fit.uncertainty, '.1%')} at {len(check.points)} unfitted settings"
-        facts.append(("Error of the CNR", f"{error}; uncalibrated, {check.cnr_error['nominal'].value:.1%}"))
+        error = f"{with_error(fit.value, fit.uncertainty, '.1%')} at {len(check.points)} unfitted settings"
+        facts.append(
+            ("Error of the predicted CNR", f"{error}; uncalibrated, {check.cnr_error['nominal'].value:.1%}")
+        )
     if not calibration.is_poor:
-        return [*facts, ("Plans rest on", _BASES["fit"])]
+        return [*facts, ("Plans are based on", _BASES["fit"])]
     direct = calibration.scan and (check is None or check.prefers("measured", to="nominal"))
     fallback = (
         f"{_BASES['measured']} for this sample, else {_BASES['nominal']}" if direct else _BASES["nominal"]
     )
-    return [*facts, ("Plans rest on", f"{fallback}, since the fit is poor")]
+    return [*facts, ("Plans are based on", f"{fallback}, since the fit is poor")]
 
 
-def calibration_table(calibration: Calibration) -> Table:
+def _parameter_table(calibration: Calibration) -> Table:
     def cell(estimate: Estimate, unit: float = 1.0) -> str:
         if estimate.uncertainty is None:
             return "not fitted"
-        return _measured(estimate.value * unit, estimate.uncertainty * unit)
+        return with_error(estimate.value * unit, estimate.uncertainty * unit)
 
     rows = []
     for name, estimate in calibration.estimates().items():
@@ -290,31 +271,35 @@ def calibration_table(calibration: Calibration) -> Table:
         [f"Amount of {name}, over nominal", cell(fit.scale)] for name, fit in calibration.materials.items()
     ]
     noise = calibration.noise
-    rows += [[f"Noise {name}", cell(found)] for name, found in (noise.law or {"Gamma": noise.gamma}).items()]
-    rows.append(["Change of Gamma per 10 keV", cell(noise.energy_trend_per_10_kev)])
+    if noise.law:
+        rows += [[f"Noise law, {name}", cell(found)] for name, found in noise.law.items()]
+    else:
+        rows.append(["Noise over Poisson's (Gamma)", cell(noise.gamma)])
+    rows.append(["Relative change of Gamma per 10 keV", cell(noise.energy_trend_per_10_kev)])
     if calibration.threshold_dispersion_kev:
         rows.append(["Threshold dispersion, keV", number(calibration.threshold_dispersion_kev)])
     if calibration.spacing_s:
-        rows.append(["Spacing of counts, µs", number(calibration.spacing_s * 1e6)])
+        rows.append(["Dead time seen in the noise, µs", number(calibration.spacing_s * 1e6)])
     if calibration.counter_error_share or calibration.counter_errors_per_count:
-        odds = f"{calibration.counter_error_share:.2g} + {calibration.counter_errors_per_count:.2g} a count"
+        odds = f"{calibration.counter_error_share:.2g} + {calibration.counter_errors_per_count:.2g} per count"
         rows.append(["Odds of a counter error", odds])
     rows.append(["Reduced chi-square", number(calibration.reduced_chi_square, ".2f")])
     rows.append(["Defective pixels", str(len(calibration.defects))])
     return Table(["Parameter", "Value"], rows)
 
 
-def check_table(calibration: Calibration) -> Table:
+def _check_table(calibration: Calibration) -> Table:
     rows = [
         [
             f"{at.modality}, {at.voltage_kv} kV, {at.current_ua} µA, {at.exposure_s:g} s, "
             f"{at.low_kev:.1f} and {at.high_kev:.1f} keV" + " (the plan)" * at.is_plan,
-            _measured(at.measured_cnr.value, at.measured_cnr.uncertainty),
+            with_error(at.measured_cnr.value, at.measured_cnr.uncertainty),
             *(number(at.predicted_cnr.get(basis)) for basis in ("fit", "measured", "nominal")),
         ]
         for at in (calibration.check.points if calibration.check else ())
     ]
-    return Table(["Checked at", "Measured CNR", "Calibrated", "From the scan", "Uncalibrated"], rows)
+    predictions = ["Calibrated model", "From the threshold scan", "Uncalibrated model"]
+    return Table(["Settings checked", "Measured CNR", *predictions], rows)
 
 
 def resumption_facts(run: RunFile) -> Facts:
@@ -326,9 +311,8 @@ def resumption_facts(run: RunFile) -> Facts:
             parts.append(f"fresh flats are step {', '.join(map(str, entry.fresh_flat_steps))}")
         facts.append(("Resumed", "; ".join([*parts, *entry.changes])))
     if changes := run.summary.get("fresh_flat_changes"):
-        facts.append(
-            ("Fresh flats", ", ".join(f"{change:+.1%}" for change in changes) + " against the first")
-        )
+        listed = ", ".join(f"{change:+.1%}" for change in changes)
+        facts.append(("Flat field after resuming", f"{listed} against the first"))
     return facts
 
 
@@ -343,54 +327,21 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
             "Notes": experiment.notes,
         }
         facts += [(name, " ".join(words.split())) for name, words in about.items() if words]
-    tables = []
     if not summary:
         good = int(run.table["good"].sum())
         return [*facts, ("State", f"{run.state} {run.error}".strip()), ("Good frames", str(good))], []
     if run.procedure == "screen":
-        best = plan_from_dict(summary["best"])
-        facts += [
-            ("Best measured", best.describe()),
-            (
-                "Measured CNR",
-                f"{_measured(best.cnr, summary['cnr_uncertainty'])} "
-                f"({number(summary['cnr_unbiased'])} unbiased)",
-            ),
-            ("Lost by trusting the model", number(summary["loss"], ".1%")),
-            ("Points", f"{summary['points_measured']} of {summary['points_in_grid']} measured directly"),
-            ("Source drift", number(summary["drift"], "+.1%")),
-        ]
-        tables.append(optima_table(summary, run.experiment.search.modalities if run.experiment else ()))
+        facts += _screening_facts(summary)
+        tables = [optima_table(summary, experiment.search.modalities if experiment else ())]
     elif run.procedure == "calibrate":
         calibration = Calibration.model_validate(summary["calibration"])
-        facts += calibration_facts(calibration)
-        tables += [
-            table for table in (calibration_table(calibration), check_table(calibration)) if table.rows
-        ]
+        facts += _calibration_facts(calibration)
+        tables = [table for table in (_parameter_table(calibration), _check_table(calibration)) if table.rows]
     else:
-        if "plan" in summary and run.optimum:
-            measured = _measured(summary["measured_cnr"], summary["measured_cnr_uncertainty"])
-            facts += [
-                ("Plan", run.optimum.best.describe()),
-                ("CNR", f"{measured} measured, {number(summary['predicted_cnr'])} predicted"),
-                *_view(run.optimum),
-                *_specific(run.optimum),
-                *_better(run.optimum),
-                *(_advice(run.optimum) if run.procedure == "run" else ()),
-            ]
-        if plan := scan_of(run.optimum) if run.procedure == "scan" else None:
-            facts += scan_text.plan_facts(plan)
-            tables += scan_text.plan_tables(plan)
-        if "projections" in summary and "analysis" in summary:
-            facts.append(("Projections", f"{summary['projections']}; the CNR is that of the first"))
-        facts += scan_text.series_facts(run)
-        if "frames" in summary:
-            facts.append(("Frames", ", ".join(f"{n} {kind}" for kind, n in summary["frames"].items() if n)))
-        if "analysis" in summary:
-            facts += analysis_facts(summary["analysis"])
-            tables.append(cnr_table(summary["analysis"], summary.get("predicted_by_modality")))
+        imaging_facts, tables = _imaging_facts(run, summary)
+        facts += imaging_facts
     if summary.get("angle_deg") is not None and "projections" not in summary:
-        facts.append(("Angle", f"{summary['angle_deg']:.2f}°"))
+        facts.append(("Rotation angle", f"{summary['angle_deg']:.2f}°"))
     if run.resumptions:
         facts.append(("Resumed", ", ".join(entry.time for entry in run.resumptions)))
     if "beam_time_s" in summary:
@@ -399,15 +350,59 @@ def run_facts(run: RunFile) -> tuple[Facts, list[Table]]:
         times = (
             f"{describe_time(summary['beam_time_s'])} of beam, {describe_time(summary['duration_s'])} in all"
         )
-        facts.append(("A real one would take" if dry else "Time", times))
+        facts.append(("Time on a real instrument" if dry else "Time", times))
+    return facts, tables
+
+
+def _screening_facts(summary: dict[str, Any]) -> Facts:
+    best = plan_from_dict(summary["best"])
+    cnr = with_error(best.cnr, summary["cnr_uncertainty"])
+    return [
+        ("Best measured settings", best.describe()),
+        ("Measured CNR", f"{cnr} ({number(summary['cnr_unbiased'])} unbiased)"),
+        ("CNR lost at the model's optimum", number(summary["loss"], ".1%")),
+        ("Grid points", f"{summary['points_measured']} of {summary['points_in_grid']} measured directly"),
+        ("Source drift", number(summary["drift"], "+.1%")),
+    ]
+
+
+def _imaging_facts(run: RunFile, summary: dict[str, Any]) -> tuple[Facts, list[Table]]:
+    """Of a radiograph, a scan, a sequence or an analysis."""
+    facts = []
+    tables = []
+    if "plan" in summary and run.optimum:
+        measured = with_error(summary["measured_cnr"], summary["measured_cnr_uncertainty"])
+        facts += [
+            ("Plan", run.optimum.best.describe()),
+            ("CNR", f"{measured} measured, {number(summary['predicted_cnr'])} predicted"),
+            *_view(run.optimum),
+            *_specific(run.optimum),
+            *_better(run.optimum),
+            *(_advice(run.optimum) if run.procedure == "run" else ()),
+        ]
+    if run.procedure == "scan" and (plan := scan_of(run.optimum)):
+        facts += scan_text.plan_facts(plan)
+        tables += scan_text.plan_tables(plan)
+    if "projections" in summary and "analysis" in summary:
+        facts.append(("Projections", f"{summary['projections']}; the CNR is that of the first"))
+    facts += scan_text.series_facts(run)
+    if "frames" in summary:
+        counts = (
+            f"{count} {_FRAME_KINDS.get(kind, kind)}" for kind, count in summary["frames"].items() if count
+        )
+        facts.append(("Frames stored", ", ".join(counts)))
+    if "analysis" in summary:
+        facts += analysis_facts(summary["analysis"])
+        tables.append(cnr_table(summary["analysis"], summary.get("predicted_by_modality")))
     return facts, tables
 
 
 def sweep_facts(sweep: SweptPlans) -> tuple[Facts, Table]:
-    facts = [("Varied", f"{sweep.quantity} from {sweep.values[0]:g} to {sweep.values[-1]:g}")]
+    facts = [("Quantity varied", f"{sweep.quantity} from {sweep.values[0]:g} to {sweep.values[-1]:g}")]
     facts += element_facts(sweep.experiment)
     facts += [
-        ("Crossover", f"{found.below} to {found.above} at {found.value:.3g}") for found in sweep.crossovers
+        ("Modality crossover", f"from {found.below} to {found.above} at {found.value:.3g}")
+        for found in sweep.crossovers
     ]
     rows = [
         [
@@ -418,4 +413,6 @@ def sweep_facts(sweep: SweptPlans) -> tuple[Facts, Table]:
         ]
         for index, (value, best) in enumerate(zip(sweep.values, sweep.best, strict=True))
     ]
-    return facts, Table(["Value", "Best", "At", *MODALITIES], rows)
+    return facts, Table(
+        ["Value", "Best modality", "Its settings", *(f"{name} CNR" for name in MODALITIES)], rows
+    )
