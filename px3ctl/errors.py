@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class Px3Error(Exception):
@@ -67,3 +67,8 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     close = difflib.get_close_matches(folded, by_folded, n=1, cutoff=0.65)
     close = close or [name for name in by_folded if len(folded) > 2 and name.startswith(folded)]
     return f"; did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def not_one_of(word: str, choices: Collection[str]) -> str:
+    """The cause for an error message about an unknown name, with the nearest choice."""
+    return f"{word!r} is not one of {', '.join(choices)}{suggest(word, choices)}"

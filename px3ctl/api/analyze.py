@@ -18,7 +18,7 @@ from px3ctl.config.instrument import InstrumentConfig, InstrumentLike, load_inst
 from px3ctl.config.region import Region, check_regions
 from px3ctl.config.schema import Name, Section, validate
 from px3ctl.config.settings import Settings
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError, not_one_of
 from px3ctl.exports.images import write_frame_stacks
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.procedures.job import stored_job
@@ -88,7 +88,7 @@ def _selection(
     pair = contrast or (experiment.sample.contrast if experiment and own else (names[0], names[1]))
     for name in pair:
         if name not in names:
-            raise InputError(f"contrast: {name!r} is not one of {', '.join(names)}{suggest(name, names)}")
+            raise InputError(f"contrast: {not_one_of(name, names)}")
     if pair[0] == pair[1]:
         raise InputError("contrast: needs two different names")
     return given, (pair[0], pair[1])

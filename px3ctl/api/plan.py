@@ -12,8 +12,8 @@ import numpy as np
 
 from px3ctl.config.experiment import Experiment, ExperimentLike, elements_mg_ml, load_experiment
 from px3ctl.config.instrument import InstrumentLike, load_instrument
-from px3ctl.config.tables import pack
-from px3ctl.errors import InputError, suggest
+from px3ctl.config.tables import pack_response
+from px3ctl.errors import InputError, not_one_of
 from px3ctl.monitor import Monitor, Progress
 from px3ctl.physics.grid import ENERGY_KEV, MAX_KEV
 from px3ctl.physics.modalities import MODALITIES
@@ -108,11 +108,9 @@ def optimize(
     Raises:
         InputError: A file is wrong, or no settings within the limits give a CNR.
     """
-    loaded, config, monitor = (
-        load_experiment(experiment),
-        load_instrument(instrument),
-        Monitor(progress, cancel),
-    )
+    loaded = load_experiment(experiment)
+    config = load_instrument(instrument)
+    monitor = Monitor(progress, cancel)
     if out is not None:
         check_output(Path(out), ["optimize.html"])
     found = plan_experiment(loaded, config, lambda done, total: monitor.report("voltages", done, total))
@@ -149,11 +147,9 @@ def sweep(
     Raises:
         InputError: A file is wrong, or no settings within the limits give a CNR.
     """
-    loaded, config, monitor = (
-        load_experiment(experiment),
-        load_instrument(instrument),
-        Monitor(progress, cancel),
-    )
+    loaded = load_experiment(experiment)
+    config = load_instrument(instrument)
+    monitor = Monitor(progress, cancel)
     if out is not None:
         check_output(Path(out), ["sweep.html", "sweep.csv"])
     found = run_sweep(loaded, config, vary, values, lambda done, total: monitor.report("values", done, total))
@@ -199,8 +195,7 @@ def write_response(
     wanted = count_mode or usual or DEFAULT_COUNT_MODE
     mode = next((mode for mode in COUNT_MODES if mode.casefold() == wanted.casefold()), None)
     if mode is None:
-        hint = suggest(wanted, COUNT_MODES)
-        raise InputError(f"count_mode: {wanted!r} is not one of {', '.join(COUNT_MODES)}{hint}")
+        raise InputError(f"count_mode: {not_one_of(wanted, COUNT_MODES)}")
     check_output(path.parent, [path.name])
 
     parameters = Parameters.of(calibration, mode) if calibration and fit_holds(config) else Parameters()
@@ -209,5 +204,5 @@ def write_response(
     known = (table.table.incident_kev[-1] if table else MAX_KEV) >= ENERGY_KEV
     written = CountsTable(ENERGY_KEV[known].round(2), _THRESHOLD_KEV, counts[known].round(6))
     with whole_file(path) as partial:
-        partial.write_bytes(pack(written, mode))
+        partial.write_bytes(pack_response(written, mode))
     return path

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import px3ctl
-from px3ctl.cli import common
 from px3ctl.cli.common import (
     CalibrationOption,
     ExperimentArgument,
@@ -24,14 +23,18 @@ from px3ctl.cli.common import (
     app,
     ask,
     confirm_emission,
+    instrument_label,
     interruptible,
     present,
     present_run,
     progress_bars,
+    show,
     traffic_log,
 )
 from px3ctl.errors import InputError
+from px3ctl.monitor import Monitor
 from px3ctl.report.table import as_text
+from px3ctl.storage.output import check_output
 
 if TYPE_CHECKING:
     from px3ctl.config.instrument import InstrumentConfig
@@ -43,17 +46,9 @@ ExposureOption = Annotated[
     ),
 ]
 _PLACES = {"in": True, "out": False, None: None}
-if TYPE_CHECKING:
-    from px3ctl import Run
-
 ResumeOption = Annotated[
     bool, typer.Option("--resume", help="Go on with the unfinished file in the output folder.")
 ]
-
-
-def _heading(config: InstrumentConfig) -> list[tuple[str, str]]:
-    untouched = ": no real device was touched" if config.simulator else ""
-    return [("Instrument", config.name + (f" (simulated{untouched})" if config.is_simulated else ""))]
 
 
 def _prepared(
@@ -87,22 +82,25 @@ def preview(
     """Take one image, and judge the exposure. Emits X-rays."""
     from px3ctl.procedures.align import briefing, preview_time_s, take_preview
     from px3ctl.report import alignment
-    from px3ctl.storage.output import check_output
 
     loaded, config, settings = _prepared(experiment, instrument, calibration, exposure)
     if out is not None:
         check_output(out, ["preview.png"])
     question = briefing("a preview", loaded, config, settings, preview_time_s(config, settings, frames))
-    common.confirm_emission(question, simulated=config.simulator is not None, yes=yes)
+    confirm_emission(question, simulated=config.simulator is not None, yes=yes)
     with (
-        common.interruptible(),
-        common.traffic_log(traffic),
-        px3ctl.connect(config, loaded, seed=seed, ask=common.ask) as session,
+        interruptible(),
+        traffic_log(traffic),
+        px3ctl.connect(config, loaded, seed=seed, ask=ask) as session,
     ):
         view, reading = take_preview(session, loaded, settings, frames)
         actual = session.settings
     data = {**asdict(reading), "settings": asdict(actual), "simulated": config.is_simulated}
-    facts = [*_heading(config), ("Settings", actual.describe()), *alignment.exposure_facts(reading)]
+    facts = [
+        ("Instrument", instrument_label(config)),
+        ("Settings", actual.describe()),
+        *alignment.exposure_facts(reading),
+    ]
     if out is not None:
         picture = out / "preview.png"
         alignment.write_preview(picture, view, actual, config.sample_pixel_um, simulated=config.is_simulated)
@@ -144,13 +142,13 @@ def move(
         relative=relative,
     )
     config = px3ctl.load_instrument(instrument)
-    with common.traffic_log(traffic):
+    with traffic_log(traffic):
         readings = move_stage(config, wanted)
     facts = [
         (name, f"{value:.4f}" if isinstance(value, float) else str(value)) for name, value in readings.items()
     ]
     data = {"instrument": config.name, "simulated": config.is_simulated, **readings}
-    common.show(data, as_text([*_heading(config), *facts]), as_json)
+    show(data, as_text([("Instrument", instrument_label(config)), *facts]), as_json)
 
 
 @app.command()
@@ -166,20 +164,19 @@ def center(
     as_json: JsonOption = False,
 ) -> None:
     """Find the centre of rotation, and centre the sample. Emits X-rays."""
-    from px3ctl.monitor import Monitor
     from px3ctl.procedures.align import apply_centring, briefing, centring_time_s, check_centring
     from px3ctl.report import alignment
 
     loaded, config, settings = _prepared(experiment, instrument, calibration, exposure)
     what = "a centring check, before and after the moves," if apply else "a centring check"
     question = briefing(what, loaded, config, settings, (1 + apply) * centring_time_s(config, settings))
-    common.confirm_emission(question, simulated=config.simulator is not None, yes=yes)
+    confirm_emission(question, simulated=config.simulator is not None, yes=yes)
     moved = {}
     with (
-        common.interruptible(),
-        common.traffic_log(traffic),
-        common.progress_bars() as progress,
-        px3ctl.connect(config, loaded, seed=seed, ask=common.ask) as session,
+        interruptible(),
+        traffic_log(traffic),
+        progress_bars() as progress,
+        px3ctl.connect(config, loaded, seed=seed, ask=ask) as session,
     ):
         if apply and not {"centring_x", "centring_y"} & session.instrument.stage.axes.keys():
             raise InputError("--apply: this stage has no centring motors")
@@ -188,12 +185,12 @@ def center(
             apply_centring(session, centring)
             moved = {axis: centring.moves_mm[axis] for axis in centring.targets_mm}
             centring = check_centring(session, loaded, settings, Monitor(progress))
-    facts = _heading(config)
+    facts = [("Instrument", instrument_label(config))]
     if moved:
         facts.append(("Moved", ", ".join(f"{axis} by {move_mm:+z.3f} mm" for axis, move_mm in moved.items())))
     facts += alignment.centring_facts(centring)
     data = {**asdict(centring), "moved_mm": moved, "simulated": config.is_simulated}
-    common.show(data, "\n\n".join([as_text(facts), *centring.advice]), as_json)
+    show(data, "\n\n".join([as_text(facts), *centring.advice]), as_json)
 
 
 @app.command()
@@ -220,12 +217,12 @@ def console(
     from px3ctl.console import serve
 
     config = px3ctl.load_instrument(instrument, calibration=calibration)
-    with common.traffic_log(traffic):
+    with traffic_log(traffic):
         serve(config, experiment, data, port=port, idle_s=idle, open_browser=not no_browser)
 
 
 def _acquire(
-    procedure: Callable[..., Run],
+    procedure: Callable[..., px3ctl.Run],
     instrument: str,
     calibration: Path | None,
     seed: int,

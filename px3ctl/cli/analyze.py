@@ -133,11 +133,9 @@ def analyze(
         return
     else:
         result = px3ctl.analyze(run, **shared)
-    data = (
-        result.to_dict()
-        | {"simulated": result.simulated}
-        | ({"file": str(out / "analyze.h5")} if out else {})
-    )
+    data = result.to_dict() | {"simulated": result.simulated}
+    if out is not None:
+        data["file"] = str(out / "analyze.h5")
     present(data, str(result), result.warnings, out and out / "analyze.html", as_json)
 
 
@@ -245,8 +243,6 @@ def reconstruct(
     Corrects the projections for the flat field, decomposes them into basis materials, finds the centre of
     rotation, and reconstructs by FDK. It also makes volumes of the attenuation and of K-edge subtraction.
     """
-    from px3ctl.config.region import regions_by_name
-
     with interruptible(), progress_bars() as progress:
         volume = px3ctl.reconstruct(
             scan,
@@ -260,14 +256,13 @@ def reconstruct(
             axis_tilt_deg=axis_tilt,
             elements=_listed(elements),
             maps=_listed(maps),
-            regions=regions_by_name(roi or []),
+            regions=_regions(roi),
             calibration=calibration,
             threads=threads,
             progress=progress,
         )
     summary = volume.summary
-    report = volume.report if volume.report.exists() else None
-    present(summary | {"file": str(volume.file)}, str(volume), summary["warnings"], report, as_json)
+    present(summary | {"file": str(volume.file)}, str(volume), summary["warnings"], volume.report, as_json)
 
 
 def _listed(text: str | None) -> list[str] | None:

@@ -12,7 +12,8 @@ import typer
 
 import px3ctl
 from px3ctl.cli.common import JsonOption, app, present, show
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError, not_one_of
+from px3ctl.report.table import Table
 
 if TYPE_CHECKING:
     from px3ctl.storage.catalog import Entry
@@ -48,7 +49,6 @@ def list_(
     as_json: JsonOption = False,
 ) -> None:
     """List earlier runs, the newest first."""
-    from px3ctl.report.table import Table
     from px3ctl.storage.catalog import Filter, list_runs
 
     wanted = Filter(
@@ -88,9 +88,7 @@ def show_(run: Annotated[Path, typer.Argument(metavar="RUN_FILE")], as_json: Jso
         "tags": experiment.tags if experiment else (),
     }
     text = result._as_text(("Started", result.started), ("File", str(result.file)))
-    present(
-        data, text, summary.get("warnings", ()), result.report if result.report.exists() else None, as_json
-    )
+    present(data, text, summary.get("warnings", ()), result.report, as_json)
 
 
 @app.command()
@@ -115,7 +113,7 @@ def _run_file(path: Path) -> Path:
 
 def _one_of(flag: str, value: str, choices: tuple[str, ...]) -> str:
     if value and value not in choices:
-        raise InputError(f"{flag}: {value!r} is not one of {', '.join(choices)}{suggest(value, choices)}")
+        raise InputError(f"{flag}: {not_one_of(value, choices)}")
     return value
 
 

@@ -17,7 +17,14 @@ from px3ctl.storage.output import to_json
 if TYPE_CHECKING:
     from rich.progress import Progress as Bars
 
+    from px3ctl import Run
+    from px3ctl.config.instrument import InstrumentConfig
     from px3ctl.monitor import Progress
+
+log = logging.getLogger(__name__)
+
+_CTRL_C = "interrupted by Ctrl-C (SIGINT)"
+_live_bars: list[Bars] = []
 
 app = typer.Typer(
     name="px3ctl",
@@ -40,12 +47,6 @@ TrafficOption = Annotated[
     Path | None, typer.Option("--log-traffic", metavar="FILE", help="Append all device traffic to this file.")
 ]
 
-_CTRL_C = "interrupted by Ctrl-C (SIGINT)"
-_live_bars: list[Bars] = []
-if TYPE_CHECKING:
-    from px3ctl import Run
-
-log = logging.getLogger(__name__)
 
 OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 ReportOption = Annotated[
@@ -60,6 +61,34 @@ CalibrationOption = Annotated[
 def show(data: dict[str, Any], summary: str, as_json: bool) -> None:
     """Print a command's result on standard output."""
     print(to_json(data, indent=2) if as_json else summary)
+
+
+def present(
+    data: dict[str, Any], summary: str, warnings: Iterable[str], report: Path | None, as_json: bool
+) -> None:
+    """Print a result after its warnings, and name its report if there is one."""
+    for warning in warnings:
+        log.warning("%s", warning)
+    if report is not None and report.exists():
+        data = data | {"report": str(report)}
+        summary += f"\n\nReport: {report}"
+    show(data, summary, as_json)
+
+
+def present_run(run: Run, as_json: bool) -> None:
+    data = run.summary | {"file": str(run.file)}
+    summary = str(run)
+    if run.procedure == "calibrate":
+        calibration_file = run.file.with_name("calibration.json")
+        data["calibration_file"] = str(calibration_file)
+        summary += f"\n\nUse it with --calibration {calibration_file}, or name it in the instrument file."
+    present(data, summary, data["warnings"], run.report, as_json)
+
+
+def instrument_label(config: InstrumentConfig) -> str:
+    """Its name. Whoever forgot --instrument must not believe that the real source was meant."""
+    untouched = ": no real device was touched" if config.simulator else ""
+    return config.name + (f" (simulated{untouched})" if config.is_simulated else "")
 
 
 def ask(request: str) -> bool:
@@ -184,23 +213,3 @@ def run_app(arguments: Sequence[str] | None = None) -> int:
         for logger in loggers:
             logger.removeHandler(handler)
     return 0
-
-
-def present(
-    data: dict[str, Any], summary: str, warnings: Iterable[str], report: Path | None, as_json: bool
-) -> None:
-    for warning in warnings:
-        log.warning("%s", warning)
-    if report is not None:
-        data, summary = data | {"report": str(report)}, f"{summary}\n\nReport: {report}"
-    show(data, summary, as_json)
-
-
-def present_run(run: Run, as_json: bool) -> None:
-    data = run.summary | {"file": str(run.file)}
-    summary = str(run)
-    if run.procedure == "calibrate":
-        calibration_file = run.file.with_name("calibration.json")
-        data["calibration_file"] = str(calibration_file)
-        summary += f"\n\nUse it with --calibration {calibration_file}, or name it in the instrument file."
-    present(data, summary, data["warnings"], run.report if run.report.exists() else None, as_json)

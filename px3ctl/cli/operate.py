@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -12,27 +13,34 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import px3ctl
-from px3ctl.cli import common
-from px3ctl.cli.common import InstrumentOption, JsonOption, SeedOption, TrafficOption, YesOption, app
-from px3ctl.errors import DeviceError
+from px3ctl.cli.common import (
+    InstrumentOption,
+    JsonOption,
+    SeedOption,
+    TrafficOption,
+    YesOption,
+    app,
+    confirm_emission,
+    instrument_label,
+    interruptible,
+    progress_bars,
+    show,
+    traffic_log,
+)
+from px3ctl.errors import Cancelled, DeviceError
+from px3ctl.monitor import Monitor, Progress
 
 if TYPE_CHECKING:
-    from px3ctl.acquisition.operate import Programme
+    from px3ctl.acquisition.operate import Direction, Programme
     from px3ctl.config.instrument import InstrumentConfig
     from px3ctl.hal import Check, SourceStatus
-if TYPE_CHECKING:
-    from px3ctl.acquisition.operate import Direction
-    from px3ctl.monitor import Progress
 
 
-def show_outcome(
+def _show_outcome(
     config: InstrumentConfig, data: Mapping[str, object], lines: list[str], as_json: bool
 ) -> None:
-    # Whoever forgot --instrument must not believe that the real source was meant.
-    untouched = ": no real device was touched" if config.simulator else ""
-    label = f" (simulated{untouched})" if config.is_simulated else ""
     heading = {"instrument": config.name, "simulated": config.is_simulated}
-    common.show({**heading, **data}, "\n".join([config.name + label, *lines]), as_json)
+    show({**heading, **data}, "\n".join([instrument_label(config), *lines]), as_json)
 
 
 def _show_source(
@@ -46,7 +54,7 @@ def _show_source(
     if verdict:
         data |= {"ok": True, "verdict": [asdict(check) for check in verdict]}
     lines = _check_lines([("source", check) for check in verdict])
-    show_outcome(config, data, [done, *lines, f"Source: {status}"], as_json)
+    _show_outcome(config, data, [done, *lines, f"Source: {status}"], as_json)
 
 
 def _check_lines(checks: list[tuple[str, Check]]) -> list[str]:
@@ -71,12 +79,12 @@ def doctor(
     from px3ctl.acquisition import operate
 
     config = px3ctl.load_instrument(instrument)
-    with common.traffic_log(traffic):
+    with traffic_log(traffic):
         report = operate.doctor(config, frames=frames)
     checks = [(role, check) for role, found in report.items() for check in found]
     failed = [f"{role} {check.name}" for role, check in checks if not check.ok]
     data = {"ok": not failed, "checks": [{"device": role, **asdict(check)} for role, check in checks]}
-    show_outcome(config, data, _check_lines(checks), as_json)
+    _show_outcome(config, data, _check_lines(checks), as_json)
     if failed:
         raise DeviceError(f"the instrument is not ready: {', '.join(failed)}")
 
@@ -89,7 +97,7 @@ def status(
     from px3ctl.acquisition import operate
 
     config = px3ctl.load_instrument(instrument)
-    with common.traffic_log(traffic):
+    with traffic_log(traffic):
         report = operate.status(config)
     lines = [
         f"{role:9}{name:18}{_words(value)}"
@@ -97,7 +105,7 @@ def status(
         for name, value in readings.items()
         if value != ""
     ]
-    show_outcome(config, report, lines, as_json)
+    _show_outcome(config, report, lines, as_json)
     if failed := [role for role, readings in report.items() if "error" in readings]:
         raise DeviceError(f"no status from: {', '.join(failed)}")
     if report["detector"].get("safe_to_power_off", False) is None:
@@ -139,7 +147,6 @@ def _run_programme(
 ) -> None:
     from px3ctl.acquisition import operate
     from px3ctl.hal.source import SelfTestFailed
-    from px3ctl.monitor import Monitor
 
     config = px3ctl.load_instrument(instrument)
 
@@ -147,14 +154,14 @@ def _run_programme(
         simulated = config.simulator is not None  # `simulated = true` is only a claim, and may be stale
         rays = "simulated X-rays" if simulated else "X-rays"
         summary = f"The {programme} of {config.name} emits {rays} for {duration}. Ctrl-C stops it."
-        common.confirm_emission(summary, simulated=simulated, yes=yes)
+        confirm_emission(summary, simulated=simulated, yes=yes)
 
     try:
-        with common.interruptible(), common.traffic_log(traffic), common.progress_bars() as progress:
+        with interruptible(), traffic_log(traffic), progress_bars() as progress:
             result, verdict = operate.run_programme(config, programme, confirm, Monitor(progress))
     except SelfTestFailed as failure:
         data = {"ok": False, "verdict": [asdict(check) for check in failure.verdict]}
-        show_outcome(config, data, _check_lines([("source", check) for check in failure.verdict]), as_json)
+        _show_outcome(config, data, _check_lines([("source", check) for check in failure.verdict]), as_json)
         raise
     _show_source(config, f"The {programme} is complete.", result, as_json, verdict)
 
@@ -167,7 +174,7 @@ def reset_overload(
     from px3ctl.acquisition import operate
 
     config = px3ctl.load_instrument(instrument)
-    with common.traffic_log(traffic):
+    with traffic_log(traffic):
         result = operate.reset_overload(config)
     _show_source(config, "The overload is cleared. Wait some minutes before emitting.", result, as_json)
 
@@ -181,7 +188,7 @@ def beam_off(
     from px3ctl.config.instrument import load_source_only
 
     config = load_source_only(instrument)
-    with common.traffic_log(traffic):
+    with traffic_log(traffic):
         result = operate.beam_off(config)
     _show_source(config, "X-rays are off.", result, as_json)
 
@@ -204,19 +211,15 @@ def simulate(
 
     Prints an instrument file for them, and runs until Ctrl-C.
     """
-    from contextlib import suppress
-
     import tomlkit
 
     from px3ctl.acquisition.operate import simulate as served
-    from px3ctl.config.experiment import load_experiment
-    from px3ctl.errors import Cancelled
     from px3ctl.hal import Context
     from px3ctl.signals import termination_raises
 
     context = Context(
         px3ctl.load_instrument(instrument),
-        experiment=load_experiment(experiment) if experiment else None,
+        experiment=px3ctl.load_experiment(experiment) if experiment else None,
         seed=seed,
     )
     # A signal is the normal way to end this command.
@@ -248,12 +251,11 @@ def warm_detector(
 
 def _change_temperature(direction: Direction, instrument: str, as_json: bool, traffic: Path | None) -> None:
     from px3ctl.acquisition.operate import change_temperature
-    from px3ctl.monitor import Monitor
 
     config = px3ctl.load_instrument(instrument)
-    with common.interruptible(), common.traffic_log(traffic), common.progress_bars() as bars:
+    with interruptible(), traffic_log(traffic), progress_bars() as bars:
         sentences, readings = change_temperature(config, direction, Monitor(bars or _progress_lines()))
-    show_outcome(config, {"notes": sentences, "detector": readings}, sentences, as_json)
+    _show_outcome(config, {"notes": sentences, "detector": readings}, sentences, as_json)
 
 
 def _progress_lines() -> Callable[[Progress], None]:

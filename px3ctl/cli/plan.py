@@ -19,7 +19,7 @@ from px3ctl.cli.common import (
     present,
     progress_bars,
 )
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError, not_one_of
 
 _MAX_STEPS = 1000
 
@@ -52,8 +52,7 @@ def init(
 ) -> None:
     """Write a commented experiment file to start from."""
     if template not in _TEMPLATES:
-        hint = suggest(template, _TEMPLATES)
-        raise InputError(f"--template: {template!r} is not one of {', '.join(_TEMPLATES)}{hint}")
+        raise InputError(f"--template: {not_one_of(template, _TEMPLATES)}")
     try:
         with file.open("xb") as new:
             new.write(files("px3ctl.cli").joinpath("templates", f"{template}.toml").read_bytes())

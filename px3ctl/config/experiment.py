@@ -254,7 +254,7 @@ def load_experiment(source: ExperimentLike) -> Experiment:
 
 
 def elements_mg_ml(experiment: Experiment) -> dict[str, dict[str, float]]:
-    """By layer and then by symbol, from the heaviest element down."""
+    """What the layers were understood to hold: by layer and then by symbol, the heaviest element first."""
     return {
         name: {symbol: 1000 * density for symbol, density in layer.elements_g_cm3.items()}
         for name, layer in _layers(experiment).items()

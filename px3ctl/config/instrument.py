@@ -12,7 +12,17 @@ from pydantic import ConfigDict, Field, PrivateAttr, ValidationInfo, field_valid
 from px3ctl import pixirad
 from px3ctl.config.calibration import Calibration, load_calibration
 from px3ctl.config.layers import Layer
-from px3ctl.config.schema import Count, Name, NonNegative, Positive, Section, Whole, resolve, validate
+from px3ctl.config.schema import (
+    Count,
+    Name,
+    NonNegative,
+    Positive,
+    Section,
+    Whole,
+    as_key_fault,
+    resolve,
+    validate,
+)
 from px3ctl.config.settings import FOCI, DetectorSettings, Focus, Settings, SourceSettings
 from px3ctl.config.tables import ResponseTable, SpectrumTable
 from px3ctl.errors import InputError, LimitError, suggest
@@ -185,10 +195,8 @@ class InstrumentConfig(Section):
     @field_validator("calibration", mode="before")
     @classmethod
     def _read_calibration(cls, value: Any, info: ValidationInfo) -> Any:
-        try:
+        with as_key_fault():
             return load_calibration(resolve(value, info)) if isinstance(value, str) else value
-        except InputError as error:
-            raise ValueError(str(error)) from None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -259,7 +267,10 @@ def load_instrument(
 
 
 def load_source_only(name: str) -> InstrumentConfig:
-    """The instrument with its source's driver and options, and defaults for all else."""
+    """The instrument with its source's driver and options, and defaults for all else.
+
+    That is what `beam-off` needs: no slip elsewhere in the file may keep the beam on.
+    """
     path = Path(name)
     if name in BUILT_IN or not path.exists():
         return load_instrument(name)

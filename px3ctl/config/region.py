@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from pydantic import ValidationInfo, model_validator
 
 from px3ctl.config.region_files import is_region_file, read_region_file, roi_names
-from px3ctl.config.schema import Number, Positive, Section, Whole, as_list, resolve, validate
+from px3ctl.config.schema import Number, Positive, Section, Whole, as_key_fault, as_list, resolve, validate
 from px3ctl.errors import InputError
 
 Box = tuple[int, int, int, int]
@@ -65,10 +65,8 @@ class Region(Section):
             if slices is not None:
                 raise ValueError("z is for the slices of a volume; an image has only x and y")
             return fields
-        try:
+        with as_key_fault():
             boxes, mask_shape = read_region_file(resolve(data.strip(), info))
-        except InputError as error:
-            raise ValueError(str(error)) from None
         return {**_union(boxes, []), "mask_shape": mask_shape}
 
     @model_validator(mode="after")

@@ -8,9 +8,19 @@ import numpy as np
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from px3ctl.config.layers import Layer
-from px3ctl.config.schema import Count, Name, Positive, Section, Whole, one_of, resolve, validate
+from px3ctl.config.schema import (
+    Count,
+    Name,
+    Positive,
+    Section,
+    Whole,
+    as_key_fault,
+    one_of,
+    resolve,
+    validate,
+)
 from px3ctl.config.tables import AbsorbanceTable
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import not_one_of, suggest
 from px3ctl.physics.attenuation import KEdge, k_edges
 from px3ctl.physics.grid import ENERGY_KEV
 
@@ -62,10 +72,8 @@ class Sample(Section):
         if isinstance(value, LabelledVolume):
             return value
         if isinstance(value, dict):
-            try:
+            with as_key_fault():
                 return validate(LabelledVolume, value, "", resolve("", info))
-            except InputError as error:
-                raise ValueError(str(error)) from None
         if str(value).lower().endswith((".tif", ".tiff")):
             raise ValueError(f'a labelled volume needs its voxel size: {{ file = "{value}", voxel_um = 20 }}')
         return one_of(ShapeName).func(value)  # type: ignore[call-arg]
@@ -147,16 +155,14 @@ class Sample(Section):
         if layer.absorbance:
             raise ValueError(f"vary: {name!r} has a measured absorbance, which cannot be varied")
         if key not in known:
-            raise ValueError(f"vary: {key!r} is not one of {', '.join(known)}{suggest(key, known)}")
+            raise ValueError(f"vary: {not_one_of(key, known)}")
         data: dict[str, Any] = {
             "thickness_mm": layer.thickness_mm,
             "components_g_cm3": dict(layer.components),
         }
         (data if key == "thickness_mm" else data["components_g_cm3"])[key] = value
-        try:
+        with as_key_fault():
             step = validate(Layer, data, f"{quantity} = {value:g}")
-        except InputError as error:
-            raise ValueError(str(error)) from None
         step._hypothetical = True
         change: dict[str, Any] = {MATRIX: step}
         if name in self.materials:

@@ -21,7 +21,7 @@ from pydantic import (
     ValidationInfo,
 )
 
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError, not_one_of, suggest
 from px3ctl.inputs.text import parse_number
 
 _root: ContextVar[Path | None] = ContextVar("root", default=None)
@@ -120,6 +120,15 @@ def inside(*keys: str) -> Iterator[None]:
         raise _Fault((*keys, *getattr(error, "location", ())), str(error)) from None
 
 
+@contextmanager
+def as_key_fault() -> Iterator[None]:
+    """In a validator, turn an InputError into the ValueError that pydantic reports with its key."""
+    try:
+        yield
+    except InputError as error:
+        raise ValueError(str(error)) from None
+
+
 def validate_part(model: type[SectionT], data: dict[str, Any]) -> SectionT:
     """In a table's validator, check those of its keys that `model` has, ahead of the others."""
     try:
@@ -183,7 +192,7 @@ def one_of(options: Any) -> BeforeValidator:
         for name in names:
             if str(value).strip().casefold() == name.casefold():
                 return str(name)
-        raise ValueError(f"{value!r} is not one of {', '.join(names)}{suggest(str(value), names)}")
+        raise ValueError(not_one_of(str(value), names))
 
     return BeforeValidator(match)
 
@@ -213,6 +222,7 @@ def _suggest_key(model: type[BaseModel], location: Location) -> str:
 
 @contextmanager
 def confined_to(root: Path) -> Iterator[None]:
+    """Keep the files that an experiment names inside one folder, for one that comes from a web page."""
     token = _root.set(root.resolve())
     try:
         yield

@@ -9,9 +9,17 @@ import xraylib
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from px3ctl.config.layers import Layer
-from px3ctl.config.schema import Count, NonNegative, Positive, Section, as_list, one_of, validate
+from px3ctl.config.schema import (
+    Count,
+    NonNegative,
+    Positive,
+    Section,
+    as_key_fault,
+    as_list,
+    one_of,
+    validate,
+)
 from px3ctl.config.settings import Focus
-from px3ctl.errors import InputError
 from px3ctl.physics.formula import parse_compound
 from px3ctl.physics.grid import MAX_KEV
 from px3ctl.physics.modalities import MODALITIES
@@ -36,10 +44,8 @@ class _Range(Section):
 def _expand(value: Any) -> Any:
     if not isinstance(value, dict):
         return as_list(value)
-    try:
+    with as_key_fault():
         span = validate(_Range, value, "")
-    except InputError as error:
-        raise ValueError(str(error)) from None
     if span.min > span.max:
         raise ValueError(f"min = {span.min:g} exceeds max = {span.max:g}")
     steps = (span.max - span.min) / span.step + 1e-9

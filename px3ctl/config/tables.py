@@ -15,7 +15,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
-from px3ctl.config.schema import Count, Section, one_of, resolve, validate_part
+from px3ctl.config.schema import Count, Section, as_key_fault, one_of, resolve, validate_part
 from px3ctl.errors import InputError
 from px3ctl.inputs import quantities
 from px3ctl.inputs.quantities import AttenuationQuantity, SpectrumQuantity
@@ -35,9 +35,9 @@ _WARN_BEYOND_VOLTAGE = 0.015
 _MOST_BEYOND_VOLTAGE = 0.05
 _LEAST_NEAR_VOLTAGE = 2e-4
 _STATED_VOLTAGE = re.compile(r"(?i)(?:voltage\W{0,3}|kVp \[kV\].*\n)\s*(\d+(?:\.\d+)?)(?=\s*\[?kV|\s+\d)")
-ARRAYS = "incident_kev", "threshold_kev", "counts_above"
+_RESPONSE_ARRAYS = "incident_kev", "threshold_kev", "counts_above"
 
-_MAX_BYTES = 2**26
+_MAX_RESPONSE_BYTES = 2**26
 _MAX_STEP_KEV = 2.0  # a coarser table cannot hold a peak
 _STARTS_BY_KEV = 10.0
 _MAX_COUNTS_PER_PHOTON = 10.0
@@ -59,7 +59,7 @@ class _TableFile(Section):
     column: Annotated[int | str, BeforeValidator(_column)] | None = None
 
     def read(self, info: ValidationInfo, is_wanted: Callable[[str], bool]) -> TableColumn:
-        try:
+        with as_key_fault():
             return read_table(
                 resolve(self.file, info),
                 energy_unit=self.energy_unit,
@@ -67,8 +67,6 @@ class _TableFile(Section):
                 column=self.column,
                 is_wanted=is_wanted,
             )
-        except InputError as error:
-            raise ValueError(str(error)) from None
 
 
 class EnergyTable(_TableFile):
@@ -194,25 +192,25 @@ class ResponseTable(Section):
         if not isinstance(data.get("file"), str):
             raise ValueError("needs the name of a file")
         path = resolve(data["file"], info)
+        with as_key_fault():
+            packed = read_bytes(path, _MAX_RESPONSE_BYTES)
         try:
-            table, mode = _unpack(read_bytes(path, _MAX_BYTES))
-        except InputError as error:
-            raise ValueError(str(error)) from None
+            table, mode = _unpack_response(packed)
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
         if mode and str(data.get("count_mode", mode)).casefold() != mode.casefold():
             raise ValueError(f"{path}: is for {mode} mode, not {data['count_mode']}")
-        content = base64.b64encode(pack(table)).decode()
+        content = base64.b64encode(pack_response(table)).decode()
         return {"count_mode": mode or DEFAULT_COUNT_MODE, **data, "content": content}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _decode(self.content)
+        _decode_response(self.content)
         return self
 
     @property
     def table(self) -> CountsTable:
-        return _decode(self.content)
+        return _decode_response(self.content)
 
     @property
     def fingerprint(self) -> str:
@@ -227,15 +225,15 @@ class ResponseTable(Section):
 
     def check_covers(self, voltage_kv: int) -> None:
         """Raises InputError if the tube makes photons, at this voltage, that the table does not describe."""
-        for name in ARRAYS[:2]:
+        for name in _RESPONSE_ARRAYS[:2]:
             last_kev = getattr(self.table, name)[-1]
             if last_kev + _MAX_STEP_KEV < voltage_kv:
                 raise InputError(f"{self.file}: {name} ends at {last_kev:g} keV, too low for {voltage_kv} kV")
 
 
-def pack(table: CountsTable, mode: CountMode | None = None) -> bytes:
+def pack_response(table: CountsTable, mode: CountMode | None = None) -> bytes:
     """The table as an `.npz` file. The same table always gives the same bytes."""
-    arrays: dict[str, Any] = {name: getattr(table, name) for name in ARRAYS}
+    arrays: dict[str, Any] = {name: getattr(table, name) for name in _RESPONSE_ARRAYS}
     arrays["counts_above"] = table.counts_above.astype(np.float32)
     if mode:
         arrays["count_mode"] = np.array(mode)
@@ -249,23 +247,27 @@ def pack(table: CountsTable, mode: CountMode | None = None) -> bytes:
 
 
 @lru_cache(maxsize=8)
-def _decode(content: str) -> CountsTable:
-    return _unpack(base64.b64decode(content))[0]
+def _decode_response(content: str) -> CountsTable:
+    return _unpack_response(base64.b64decode(content))[0]
 
 
-def _unpack(data: bytes) -> tuple[CountsTable, str | None]:
+def _unpack_response(data: bytes) -> tuple[CountsTable, str | None]:
     """The checked table, and the count mode if the file names one. Raises ValueError."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            too_large = sum(member.file_size for member in archive.infolist()) > _MAX_BYTES
+            too_large = sum(member.file_size for member in archive.infolist()) > _MAX_RESPONSE_BYTES
         with np.load(io.BytesIO(data)) as file:
             names = list(file)
-            arrays = {name: file[name] for name in (*ARRAYS, "count_mode") if name in names and not too_large}
+            arrays = {
+                name: file[name]
+                for name in (*_RESPONSE_ARRAYS, "count_mode")
+                if name in names and not too_large
+            }
     except (ValueError, OSError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error):
         raise ValueError("not an .npz file of numbers, or a damaged one") from None
     if too_large:
-        raise ValueError(f"holds more than the limit of {_MAX_BYTES >> 20} MB")
-    for name in ARRAYS:
+        raise ValueError(f"holds more than the limit of {_MAX_RESPONSE_BYTES >> 20} MB")
+    for name in _RESPONSE_ARRAYS:
         if name not in arrays:
             raise ValueError(f"has no array {name}; it has {', '.join(names) or 'none'}")
         if np.asarray(arrays[name]).dtype.kind not in "iuf" or not np.isfinite(arrays[name]).all():
@@ -273,7 +275,7 @@ def _unpack(data: bytes) -> tuple[CountsTable, str | None]:
     mode = str(arrays["count_mode"]) if "count_mode" in arrays else None
     if mode not in (None, *COUNT_MODES):
         raise ValueError(f"count_mode {mode!r:.40} is not one of {', '.join(COUNT_MODES)}")
-    table = CountsTable(*(arrays[name].astype(float) for name in ARRAYS))
+    table = CountsTable(*(arrays[name].astype(float) for name in _RESPONSE_ARRAYS))
     _check_axis("incident_kev", table.incident_kev)
     _check_axis("threshold_kev", table.threshold_kev)
     _check_counts(table)

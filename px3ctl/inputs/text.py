@@ -30,7 +30,7 @@ _STRING_OR_COMMENT = re.compile(
 _COMMA_VALUE = re.compile(r"(=[ \t]*)([-+]?\d+,\d+(?:[eE][-+]?\d+)?)(?=[ \t]*(?:[,;}\0\n]|\Z))")
 _SEMICOLON_LIST = re.compile(r"\[[^\[\]{}]*;[^\[\]{}]*\]")
 _LOOSE_KEY = re.compile(r"(?<=[{,])([ \t]*)([^\s=,{}\[\]\0][^=,{}\[\]\0\n]*?)(?=[ \t]*=)")
-_CAUSES = {
+_TOML_CAUSES = {
     r"Cannot (overwrite|declare|mutate|redefine)|Duplicate": "this key or table has been given already",
     r"Invalid value": "a value is missing, or is text without quotes",
     r"Expected newline": "something follows the value; a unit or any other text needs quotes around it all",
@@ -106,6 +106,7 @@ def parse_number(text: str, *, comma_is_decimal: bool = False) -> float:
 
 
 def parse_toml(text: str, path: Path) -> dict[str, Any]:
+    """The keys of a TOML file, with the slips of a hand-typed one mended where they have only one reading."""
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -113,10 +114,10 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError:
         pass
     try:
-        mended = _mend(text)
+        mended = _mend_toml(text)
         data = tomllib.loads(mended)
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {_fault(error, text)}") from None
+        raise InputError(f"{path}: not valid TOML: {_toml_fault(error, text)}") from None
     pairs = zip(text.split("\n"), mended.split("\n"), strict=True)
     changed = [f"line {n} as {new.strip()!r}" for n, (old, new) in enumerate(pairs, 1) if old != new]
     more = f", and {len(changed) - 3} more likewise" if len(changed) > 3 else ""
@@ -124,11 +125,11 @@ def parse_toml(text: str, path: Path) -> dict[str, Any]:
     return data
 
 
-def _fault(error: ValueError, text: str) -> str:
+def _toml_fault(error: ValueError, text: str) -> str:
     """Where the file is wrong, and what to look for there."""
     if not isinstance(error, tomllib.TOMLDecodeError):
         return str(error)
-    causes = (cause for pattern, cause in _CAUSES.items() if re.match(pattern, str(error)))
+    causes = (cause for pattern, cause in _TOML_CAUSES.items() if re.match(pattern, str(error)))
     cause = next(causes, "it cannot be read as key = value")
     where = re.search(r"at line (\d+)", str(error))
     lines = text.split("\n")
@@ -136,7 +137,7 @@ def _fault(error: ValueError, text: str) -> str:
     return f"line {number}: {cause}: {lines[number - 1].strip()[:80]!r}"
 
 
-def _mend(text: str) -> str:
+def _mend_toml(text: str) -> str:
     """Mend titles, decimal commas, semicolons, curly quotes and unquoted formulas, line for line."""
     lines = text.split("\n")
     for index, line in enumerate(lines):

@@ -16,22 +16,17 @@ from px3ctl.report.plots import WIDTH, legend, panels
 def calibration_sections(calibration: Calibration) -> list[Chapter]:
     made = calibration.conditions
     absorbance = {name: fit.absorbance for name, fit in calibration.materials.items()}
+    pile_up = {
+        name: _per_current(curve) for name, curve in calibration.pile_up.items() if min(curve.fitted) > 0
+    }
+    spectrum = {"open beam": calibration.spectrum}
     fits = [
-        (
-            "Detected spectrum",
-            {"open beam": calibration.spectrum},
-            "threshold, keV",
-            "counts / (keV pixel s µA)",
-        ),
+        ("Detected spectrum", spectrum, "threshold, keV", "counts / (keV pixel s µA)"),
         ("Absorbance, container included", absorbance, "threshold, keV", "absorbance"),
         ("Count-rate linearity", {"both bins": calibration.linearity}, "current, µA", "counts / (pixel s)"),
         (
             "Pile-up: counts lost and gained",
-            {
-                name: _per_current(curve)
-                for name, curve in calibration.pile_up.items()
-                if min(curve.fitted) > 0
-            },
+            pile_up,
             "current, µA",
             "counts per µA, over those at the lowest",
         ),
@@ -41,7 +36,11 @@ def calibration_sections(calibration: Calibration) -> list[Chapter]:
         ("Detector", f"{made.threshold_kev[0]:g} to {made.threshold_kev[1]:g} keV, {made.count_mode}"),
     ]
     return [
-        Chapter("Conditions covered", "In each plot, dots are measured and lines are the fit.", facts),
+        Chapter(
+            "Settings that the calibration covers",
+            "In each plot, dots are measured and lines are the fit.",
+            facts,
+        ),
         *(
             Chapter(title, figures=[partial(_fit_figure, curves, x, y)])
             for title, curves, x, y in fits
@@ -61,9 +60,8 @@ def _fit_figure(curves: Mapping[str, Curve], x_label: str, y_label: str) -> Figu
     figure = Figure(figsize=(WIDTH, 4.2), layout="constrained")
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[3, 1])
     for name, curve in curves.items():
-        x, measured, error, fitted = np.array([curve.x, curve.measured, curve.uncertainty, curve.fitted])[
-            :, np.argsort(curve.x)
-        ]
+        points = np.array([curve.x, curve.measured, curve.uncertainty, curve.fitted])
+        x, measured, error, fitted = points[:, np.argsort(curve.x)]
         (line,) = top.plot(x, fitted, linewidth=1, label=name[:40])
         top.plot(x, measured, ".", color=line.get_color())
         bottom.plot(x, (measured - fitted) / error, ".", color=line.get_color())

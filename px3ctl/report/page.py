@@ -21,7 +21,7 @@ from matplotlib.text import Text
 from px3ctl.report.table import Facts, Table
 
 _RIGHT_TO_LEFT = re.compile(r"[\u0590-\u08ff]+(?: [\u0590-\u08ff]+)*")
-_DEFAULT = "DejaVu Sans"
+_DEFAULT_FONT = "DejaVu Sans"
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def _png(draw: Callable[[], Figure]) -> str:
     buffer = io.BytesIO()
     with style():
         figure = draw()
-        add_fallback_fonts(figure)
+        _add_fallback_fonts(figure)
         figure.savefig(buffer, format="png", metadata={"Software": None})
     return base64.b64encode(buffer.getvalue()).decode()
 
@@ -85,7 +85,8 @@ def render(
     )
 
 
-def add_fallback_fonts(figure: Figure) -> None:
+def _add_fallback_fonts(figure: Figure) -> None:
+    """Use installed fonts for the scripts that Matplotlib's own lacks."""
     for text in figure.findobj(Text):
         if not text.get_text().isascii():
             text.set_fontfamily(list(families_for(text.get_text())))
@@ -94,7 +95,7 @@ def add_fallback_fonts(figure: Figure) -> None:
 def families_for(text: str) -> tuple[str, ...]:
     """The default font, and then installed ones that have the characters it lacks."""
     families = (_family_with(character) for character in text)
-    return tuple(dict.fromkeys([_DEFAULT, *filter(None, families)]))
+    return tuple(dict.fromkeys([_DEFAULT_FONT, *filter(None, families)]))
 
 
 @lru_cache(maxsize=4096)
@@ -104,7 +105,9 @@ def _family_with(character: str) -> str | None:
         for font in font_manager.fontManager.ttflist
         if font.style == "normal" and font.weight in (400, "normal") and "Last Resort" not in font.name
     ]
-    for font in sorted(fonts, key=lambda font: (font.name != _DEFAULT, "Sans" not in font.name, font.name)):
+    for font in sorted(
+        fonts, key=lambda font: (font.name != _DEFAULT_FONT, "Sans" not in font.name, font.name)
+    ):
         with suppress(OSError, RuntimeError):  # removed since it was listed, or a bitmap font
             if font_manager.get_font(font.fname).get_char_index(ord(character)):
                 return font.name

@@ -83,13 +83,9 @@ def sweep_sections(sweep: SweptPlans) -> list[Chapter]:
         )
         for index, plan in shown
     ]
+    note = f"Predicted by the {sweep.experiment.search.model} model."
     return [
-        Chapter(
-            "",
-            f"Predicted by the {sweep.experiment.search.model} model.",
-            facts,
-            figures=[partial(_sweep_figure, sweep)],
-        ),
+        Chapter("", note, facts, figures=[partial(_sweep_figure, sweep)]),
         Chapter("The chosen bins over the absorbance spectra", figures=[partial(absorbance_figure, cases)]),
         Chapter("CNR at each value", tables=[table]),
     ]
@@ -111,10 +107,11 @@ def _sweep_figure(sweep: SweptPlans) -> Figure:
         bins.text(sweep.values[0], edge.energy_kev, f"{edge.symbol} K", va="bottom", color="grey")
     for crossover in sweep.crossovers:
         cnr.axvline(crossover.value, color="grey", linewidth=0.8)
+        change = f"{crossover.below} → {crossover.above} "
         cnr.text(
             crossover.value,
             0.98,
-            f"{crossover.below} → {crossover.above} ",
+            change,
             transform=cnr.get_xaxis_transform(),
             rotation=90,
             ha="right",

@@ -191,19 +191,11 @@ def draw_absorbance(axes: Axes, materials: Mapping[str, Layer], settings: Settin
     shown = (start <= ENERGY_KEV) & (stop >= ENERGY_KEV)
     for name, layer in materials.items():
         axes.plot(ENERGY_KEV[shown], layer.absorbance_spectrum()[shown], label=name[:40])
-    limits = settings.low_kev, settings.high_kev, stop
-    for index, colour in enumerate(BIN_COLOURS):
-        axes.axvspan(limits[index], limits[index + 1], color=colour, alpha=0.22, linewidth=0)
-        middle = (limits[index] + limits[index + 1]) / 2
-        axes.text(
-            middle,
-            1.01,
-            ("low", "high")[index],
-            transform=axes.get_xaxis_transform(),
-            ha="center",
-            va="bottom",
-            fontsize=8,
-        )
+    bins_kev = {"low": (settings.low_kev, settings.high_kev), "high": (settings.high_kev, stop)}
+    above = axes.get_xaxis_transform()
+    for (name, (bottom, top)), colour in zip(bins_kev.items(), BIN_COLOURS, strict=True):
+        axes.axvspan(bottom, top, color=colour, alpha=0.22, linewidth=0)
+        axes.text((bottom + top) / 2, 1.01, name, transform=above, ha="center", va="bottom", fontsize=8)
     axes.set(xlim=(start, stop), ylim=(0, None), xlabel="energy, keV", ylabel="absorbance")
     legend(axes)
 

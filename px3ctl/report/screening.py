@@ -33,26 +33,17 @@ class ScreeningReport:
     def sections(self) -> list[Chapter]:
         summary = self._summary
         adaptive = "estimated_cnr" in self._maps
+        estimated = "Estimated from one threshold scan; only the dotted points were measured directly."
+        about_maps = estimated if adaptive else ""
         sections = []
         for row, pair in enumerate(summary["pairs"][:_MAX_PAIRS]):
             at_optima = [optimum["measured"]["voltage_kv"] for optimum in self._optima(row).values()]
             voltages = list(dict.fromkeys([*at_optima, *self._voltages]))[:_MAX_VOLTAGES]
             figures = [partial(self.cnr_figure, row, voltage) for voltage in sorted(voltages)]
             if images := self._optimum_images(row):
-                figures.append(
-                    partial(
-                        image_figure,
-                        images,
-                        {name: summary["regions"][name] for name in pair},
-                        self._pixel_um,
-                    )
-                )
-            note = (
-                "Estimated from one threshold scan; only the dotted points were measured directly."
-                if adaptive
-                else ""
-            )
-            sections.append(Chapter(f"CNR of {pair[0]} against {pair[1]}", note, figures=figures))
+                regions = {name: summary["regions"][name] for name in pair}
+                figures.append(partial(image_figure, images, regions, self._pixel_um))
+            sections.append(Chapter(f"CNR of {pair[0]} against {pair[1]}", about_maps, figures=figures))
         if not adaptive:
             note = (
                 "Measured over predicted, per pixel and frame, in each material's region. "
@@ -60,10 +51,9 @@ class ScreeningReport:
             )
             sections.append(Chapter("Mean and noise of each bin", note, figures=[self._ratio_figure]))
         note = (
-            "The top of a noisy map is too high, since luck helped to put it there. "
-            "The unbiased figure picks the "
-            "optimum with half of the pixels and measures it with the other half. "
-            "The loss is counted from it."
+            "The top of a noisy map is too high, since luck helped to put it there. The unbiased CNR picks "
+            "the optimum with half of the pixels and measures it with the other half. The CNR lost is "
+            "counted from it."
         )
         return [*sections, Chapter("All optima", note, tables=[text.optima_table(summary)])]
 
@@ -133,29 +123,22 @@ class ScreeningReport:
         return map_figure(panels, self._thresholds, self._experiment.sample.k_edges(0, MAX_KEV), 4)
 
     def write_csv(self, path: Path) -> None:
-        values: list[str] = [
-            name
-            for name in ("measured_cnr", "cnr_uncertainty", "predicted_cnr", "estimated_cnr")
-            if name in self._maps
-        ]
-        settings = ["voltage_kv", "low_kev", "high_kev", "current_ua", "exposure_s", "drift"]
-        write_csv(
-            path,
-            ["material_x", "material_y", "modality", *settings, *values, "simulated"],
-            self._rows(values),
-        )
+        maps = self._maps
+        settings = ["current_ua", "exposure_s", "drift"]
+        results = ["measured_cnr", "cnr_uncertainty", "predicted_cnr", "estimated_cnr"]
+        results = [name for name in results if name in maps]
+        simulated = str(self._run.simulated).lower()
 
-    def _rows(self, values: list[str]) -> Iterator[list[Any]]:
-        maps, simulated = self._maps, str(self._run.simulated).lower()
-        for voltage, low, high in np.argwhere(np.isfinite(maps["current_ua"])):
-            point = [self._voltages[voltage], self._thresholds[low], self._thresholds[high]]
-            point += [maps[name][voltage, low, high] for name in ("current_ua", "exposure_s", "drift")]
-            for row, pair in enumerate(self._summary["pairs"]):
-                for column, modality in enumerate(self._summary["modalities"]):
-                    yield [
-                        *pair,
-                        modality,
-                        *point,
-                        *(maps[name][row, column, voltage, low, high] for name in values),
-                        simulated,
-                    ]
+        def rows() -> Iterator[list[Any]]:
+            for voltage, low, high in np.argwhere(np.isfinite(maps["current_ua"])):
+                point = [self._voltages[voltage], self._thresholds[low], self._thresholds[high]]
+                point += [maps[name][voltage, low, high] for name in settings]
+                for row, pair in enumerate(self._summary["pairs"]):
+                    for column, modality in enumerate(self._summary["modalities"]):
+                        values = [maps[name][row, column, voltage, low, high] for name in results]
+                        yield [*pair, modality, *point, *values, simulated]
+
+        point_columns = ["voltage_kv", "low_kev", "high_kev", *settings]
+        write_csv(
+            path, ["material_x", "material_y", "modality", *point_columns, *results, "simulated"], rows()
+        )

@@ -19,7 +19,7 @@ MAX_IMAGES = 200_000
 
 StoredImage = NDArray[Any]
 Index = tuple[int, ...]
-_DTYPE = np.dtype("<u2")
+_RAW_DTYPE = np.dtype("<u2")
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,8 @@ def describe_shape(shape: tuple[int, ...]) -> str:
 
 @dataclass(frozen=True)
 class RawFormat:
+    """Little-endian 16-bit counts, as the detector's own program saves them."""
+
     shape: tuple[int, int] = pixirad.RAW_SHAPE
     """Lines, and values in a line."""
     header_bytes: int | None = None
@@ -109,7 +111,7 @@ def raw_stack(path: Path, raw: RawFormat) -> Stack:
     """Raises InputError unless exactly one layout fits the size of the file."""
     size = path.stat().st_size
     pixels = math.prod(raw.shape)
-    image_bytes = pixels * _DTYPE.itemsize
+    image_bytes = pixels * _RAW_DTYPE.itemsize
     headers = (0, pixirad.RAW_HEADER_BYTES) if raw.header_bytes is None else (raw.header_bytes,)
     # The bytes before the first image, and before each later one.
     layouts = [(first, later) for first in headers for later in dict.fromkeys((first, 0))]
@@ -129,6 +131,6 @@ def raw_stack(path: Path, raw: RawFormat) -> Stack:
     stride = image_bytes + later
 
     def read(index: Index) -> StoredImage:
-        return np.fromfile(path, _DTYPE, pixels, offset=first + index[0] * stride).reshape(raw.shape)
+        return np.fromfile(path, _RAW_DTYPE, pixels, offset=first + index[0] * stride).reshape(raw.shape)
 
-    return Stack(str(path), ((size - first + later) // stride, *raw.shape), _DTYPE, read)
+    return Stack(str(path), ((size - first + later) // stride, *raw.shape), _RAW_DTYPE, read)

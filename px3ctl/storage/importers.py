@@ -40,6 +40,8 @@ class ImageFile:
 
 @dataclass(frozen=True)
 class Gap:
+    """Numbers that a series of files lacks."""
+
     place: int
     """Of the file that follows it."""
     missing: range

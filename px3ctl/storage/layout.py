@@ -27,6 +27,7 @@ READABLE_VERSIONS = (1, 2)
 KINDS = ("empty", "test", "flat", "sample", "dark")
 DATA = "entry/instrument/detector/data"
 STATUS = {"state": "S16", "error": "S2048", "beam_time_s": "<f8", "duration_s": "<f8"}
+TIMES = ("beam_time_s", "duration_s")
 COLUMNS = {
     "unique_id": ("<i8", ""),
     "step": ("<i4", ""),
@@ -123,9 +124,8 @@ def nx_group(parent: h5py.Group, name: str, nx_class: str, **fields: Any) -> h5p
 def write_header(file: h5py.File, header: Header) -> None:
     experiment, config, optimum = header.experiment, header.config, header.optimum
     packages = ("px3ctl", "numpy", "scipy", "xraylib", "spekpy", "h5py")
-    versions = {name: importlib.metadata.version(name) for name in packages} | {
-        "python": platform.python_version()
-    }
+    versions = {name: importlib.metadata.version(name) for name in packages}
+    versions["python"] = platform.python_version()
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, default="entry", creator="px3ctl")
     title = experiment.sample.name if experiment else "imported images"
     entry = nx_group(file, "entry", "NXentry", title=title, start_time=header.started, program_name="px3ctl")
@@ -154,9 +154,8 @@ def write_header(file: h5py.File, header: Header) -> None:
             "threshold_kev": maps.threshold_kev,
             "verdict": maps.verdict,
         }
-        _write_arrays(
-            nx_group(entry, "prediction", "NXcollection"), axes | {f"cnr/{k}": v for k, v in maps.cnr.items()}
-        )
+        cnr = {f"cnr/{modality}": values for modality, values in maps.cnr.items()}
+        _write_arrays(nx_group(entry, "prediction", "NXcollection"), axes | cnr)
     nx_group(entry, "results", "NXprocess", program="px3ctl")
     if config is not None:
         _reserve_acquisition(entry, config, header)
@@ -198,9 +197,8 @@ def _reserve_acquisition(entry: h5py.Group, config: InstrumentConfig, header: He
     if n := header.points:
         points = nx_group(entry, "points", "NXcollection")
         for name in ("requested", "actual"):
-            reserve(points, name, (n, len(POINT_SETTINGS)), "<f8").attrs["columns"] = ", ".join(
-                POINT_SETTINGS
-            )
+            settings = reserve(points, name, (n, len(POINT_SETTINGS)), "<f8")
+            settings.attrs["columns"] = ", ".join(POINT_SETTINGS)
         for name, dtype in (("frames", "<i4"), ("level", "<f8"), ("gamma", "<f8")):
             reserve(points, name, (n, 2), dtype)
         for name in ("screened", "done"):
@@ -222,15 +220,12 @@ def write_results(root: h5py.Group, summary: dict[str, Any], arrays: Arrays) -> 
 
 def _write_arrays(group: h5py.Group, arrays: Arrays) -> None:
     for name, array in arrays.items():
-        packed = (
-            {"compression": "gzip", "compression_opts": 1, "shuffle": True} if array.size > 10_000 else {}
-        )
-        group.create_dataset(name, data=array, **packed)
+        packed = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+        group.create_dataset(name, data=array, **(packed if array.size > 10_000 else {}))
         parent = group[name.rpartition("/")[0] or "."]
-        if "NX_class" not in parent.attrs:
-            is_image = name.startswith("images/")
-            parent.attrs.update(
-                {"NX_class": "NXdata", "signal": name.split("/")[1]}
-                if is_image
-                else {"NX_class": "NXcollection"}
-            )
+        if "NX_class" in parent.attrs:
+            continue
+        if name.startswith("images/"):
+            parent.attrs.update(NX_class="NXdata", signal=name.split("/")[1])
+        else:
+            parent.attrs["NX_class"] = "NXcollection"

@@ -72,9 +72,7 @@ def whole_file(path: Path) -> Iterator[Path]:
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
-        raise StorageError(
-            f"{path}: cannot be written: {os.strerror(error.errno) if error.errno else error}"
-        ) from error
+        raise _unwritable(path, error) from error
 
 
 @contextmanager
@@ -96,8 +94,11 @@ def whole_folder(folder: Path) -> Iterator[Path]:
             if is_new and not any(folder.iterdir()):
                 folder.rmdir()
     except OSError as error:
-        cause = os.strerror(error.errno) if error.errno else error
-        raise StorageError(f"{folder}: cannot be written: {cause}") from error
+        raise _unwritable(folder, error) from error
+
+
+def _unwritable(path: Path, error: OSError) -> StorageError:
+    return StorageError(f"{path}: cannot be written: {os.strerror(error.errno) if error.errno else error}")
 
 
 def _sync(path: Path, flags: int) -> None:

@@ -27,8 +27,6 @@ from px3ctl.storage.layout import Arrays, Header
 from px3ctl.storage.output import check_output, to_json, whole_file
 from px3ctl.storage.runfile import RunFile
 
-_TIMES = ("beam_time_s", "duration_s")
-
 
 class Recorder:
     """Needs the writer's lock, for as long as it is open."""
@@ -38,7 +36,7 @@ class Recorder:
         self.slots = Slots(path, writable=True)
         self.clock: Callable[[], tuple[float, float]] = lambda: (0.0, 0.0)
         """Beam time and duration of this acquisition so far. A resumed one adds them to the earlier."""
-        self._earlier = [float(self.slots.get(f"entry/px3ctl/{name}", 0)) for name in _TIMES]
+        self._earlier = [float(self.slots.get(f"entry/px3ctl/{name}", 0)) for name in layout.TIMES]
         self._marks: list[tuple[str, int, ArrayLike]] = []
 
     def close(self) -> None:
@@ -109,7 +107,9 @@ class Recorder:
         self.write_state("complete")
 
     def _times(self) -> dict[str, float]:
-        return {name: old + new for name, old, new in zip(_TIMES, self._earlier, self.clock(), strict=True)}
+        return {
+            name: old + new for name, old, new in zip(layout.TIMES, self._earlier, self.clock(), strict=True)
+        }
 
     def _write_times(self) -> None:
         for name, value in self._times().items():

@@ -64,7 +64,7 @@ class RunFile:
     def times(self) -> dict[str, float]:
         """`beam_time_s` and `duration_s` so far, on the instrument's clock."""
         with open_unshared(self.file) as file:
-            return {name: float(file["entry/px3ctl"][name][()]) for name in ("beam_time_s", "duration_s")}
+            return {name: float(file["entry/px3ctl"][name][()]) for name in layout.TIMES}
 
     @property
     def error(self) -> str:
