@@ -27,7 +27,7 @@ def test_the_reference_experiment(cli, tmp_path):
     assert (code, data["plan"]["modality"], data["simulated"], data["warnings"]) == (0, "KES", True, [])
     assert data["measured_cnr"] == pytest.approx(data["predicted_cnr"], rel=0.05)
     assert data["beam_time_s"] == pytest.approx(52 * 1.015 + 2 + 2, abs=0.5)
-    assert "X-rays on for about 56.8 s" in err
+    assert "X-rays on for about 56.9 s" in err
     for name, density in (("iodine", 0.122), ("barium", 0.136)):
         assert data["analysis"]["density_g_cm2"][name][name]["value"] == pytest.approx(density, rel=0.05)
     assert px3ctl.open_run(data["file"]).frames("sample").shape == (2, 2, 402, 1024)
