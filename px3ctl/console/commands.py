@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, create_model
 
 from px3ctl.acquisition.operate import Move
 from px3ctl.acquisition.session import Session
@@ -37,10 +39,33 @@ _PROCEDURES: dict[str, Callable[..., Run]] = {
 }
 _NAMES = {"screen": "screening", "calibrate": "calibration"}
 
+Action = Callable[..., None]
+"""Takes the controller, the page's id, and the fields of the body."""
 
-class Command(Section):
-    def carry_out(self, controller: Controller, page: str) -> None:
-        raise NotImplementedError
+
+@dataclass(frozen=True)
+class Command:
+    body: type[Section]
+    action: Action
+
+
+COMMANDS: dict[str, Command] = {}
+"""By the name in their address. Only the page that controls may post these."""
+
+
+def _command(name: str) -> Callable[[Action], Action]:
+    """Register a command. Its parameters after `page` are the fields of the body, and are validated."""
+
+    def register(action: Action) -> Action:
+        _, _, *parameters = inspect.signature(action, eval_str=True).parameters.values()
+        fields: dict[str, Any] = {
+            field.name: (field.annotation, ... if field.default is field.empty else field.default)
+            for field in parameters
+        }
+        COMMANDS[name] = Command(create_model(name, __base__=Section, **fields), action)
+        return action
+
+    return register
 
 
 class PageSettings(Section):
@@ -54,250 +79,211 @@ class PageSettings(Section):
     focus: Focus
     count_mode: CountMode
 
-    @property
-    def settings(self) -> Settings:
+    def as_settings(self) -> Settings:
         return Settings(**self.model_dump())
 
 
-class Connect(Command):
-    def carry_out(self, controller: Controller, page: str) -> None:
-        controller.connect(page)
+@_command("connect")
+def _connect(controller: Controller, page: str) -> None:
+    controller.connect(page)
 
 
-class Answer(Command):
-    id: str
-    yes: bool
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        activity = controller.activity
-        if activity is None:
-            raise InputError("that question is no longer open")
-        activity.answer(self.id, is_yes=self.yes)
+@_command("answer")
+def _answer(controller: Controller, page: str, id: str, yes: bool) -> None:
+    activity = controller.activity
+    if activity is None:
+        raise InputError("that question is no longer open")
+    activity.answer(id, is_yes=yes)
 
 
-class Cancel(Command):
-    def carry_out(self, controller: Controller, page: str) -> None:
-        controller.stop("it was cancelled from the page")
+@_command("cancel")
+def _cancel(controller: Controller, page: str) -> None:
+    controller.stop("it was cancelled from the page")
 
 
-class StartLive(Command):
+@_command("live")
+def _start_live(controller: Controller, page: str, settings: PageSettings, auto_flats: bool) -> None:
     """Start the live view, or change the settings of the one that is running."""
-
-    settings: PageSettings
-    auto_flats: bool
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        settings = self.settings.settings
-        controller.config.check(settings)
-        live = controller.activity
-        if not isinstance(live, LiveView):
-            live = LiveView(controller, page, settings, auto_flats=self.auto_flats)
-            controller.start(live, live.experiment, live.run)
-        elif live.is_confirmed:
-            live.change(settings)
-        else:  # its question shows other settings
-            raise BusyError("answer the open question first")
+    wanted = settings.as_settings()
+    controller.config.check(wanted)
+    live = controller.activity
+    if not isinstance(live, LiveView):
+        live = LiveView(controller, page, wanted, auto_flats=auto_flats)
+        controller.start(live, live.experiment, live.run)
+    elif live.is_confirmed:
+        live.change(wanted)
+    else:  # its question shows other settings
+        raise BusyError("answer the open question first")
 
 
-class TakeFlats(Command):
-    def carry_out(self, controller: Controller, page: str) -> None:
-        live = controller.activity
-        if not isinstance(live, LiveView):
-            raise InputError("start the live view first")
-        live.take_flats()
+@_command("flats")
+def _take_flats(controller: Controller, page: str) -> None:
+    live = controller.activity
+    if not isinstance(live, LiveView):
+        raise InputError("start the live view first")
+    live.take_flats()
 
 
-class SetAverage(Command):
-    frames: Annotated[Whole, Field(ge=1, le=MAX_AVERAGE)]
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        controller.feed.averaged = self.frames
-
-
-class MoveStage(Command):
-    into_beam: bool | None = None
-    angle_deg: Number | None = None
-    positions_mm: dict[str, Number] = {}
-    relative: bool = False
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        move = Move(**self.model_dump())
-
-        def go(session: Session) -> None:
-            move.absolute(session.instrument.stage).carry_out(session.move, session.rotate, session.move_axis)
-
-        _move(controller, page, go)
-        if move.positions_mm:
-            controller.centring = None
+@_command("average")
+def _set_average(
+    controller: Controller, page: str, frames: Annotated[Whole, Field(ge=1, le=MAX_AVERAGE)]
+) -> None:
+    controller.feed.averaged = frames
 
 
-class StopStage(Command):
-    """Stop the motors, and drop the moves that are still waiting."""
+@_command("move")
+def _move_stage(
+    controller: Controller,
+    page: str,
+    into_beam: bool | None = None,
+    angle_deg: Number | None = None,
+    positions_mm: dict[str, Number] = {},  # noqa: B006  (each body gets a copy)
+    relative: bool = False,
+) -> None:
+    move = Move(into_beam=into_beam, angle_deg=angle_deg, positions_mm=positions_mm, relative=relative)
 
-    def carry_out(self, controller: Controller, page: str) -> None:
-        controller.stage_stops += 1
-        activity = controller.activity
-        if activity is not None and activity.kind == "move":
-            activity.end("the motors were stopped")
-        controller.stop_stage()
+    def go(session: Session) -> None:
+        move.absolute(session.instrument.stage).carry_out(session.move, session.rotate, session.move_axis)
 
-
-class CheckCentring(Command):
-    settings: PageSettings
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        settings = self.settings.settings
-        controller.config.check(settings)
-        experiment = controller.editor.experiment
-        activity = Activity("centring check", page)
-
-        def work(session: Session) -> None:
-            duration_s = centring_time_s(session.config, settings)
-            text = briefing("a centring check", experiment, session.config, settings, duration_s)
-            if not activity.confirm(text + "\nThe sample is moved out, in, and through a whole turn."):
-                raise Cancelled("not confirmed; nothing was emitted")
-            controller.forget_other_mounting(session)
-            controller.centring = None
-            controller.centring_session = session
-            activity.expect(session, duration_s)
-            controller.feed.begin(experiment, session.config)
-            with session.subscribe(controller.feed.add):
-                monitor = Monitor(partial(controller.note_progress, activity), activity.cancel)
-                controller.centring = check_centring(session, experiment, settings, monitor)
-            if math.isfinite(controller.centring.axis_offset_px):
-                controller.axis_offset_px = controller.centring.axis_offset_px
-
-        controller.start(activity, experiment, work)
-
-
-class ApplyCentring(Command):
-    def carry_out(self, controller: Controller, page: str) -> None:
-        centring = controller.centring
-        if centring is None:
-            raise InputError("check the centring first")
-
-        def go(session: Session) -> None:
-            if session is not controller.centring_session:
-                raise InputError("the sample may have been moved since the check; check the centring again")
-            apply_centring(session, centring)
-
-        _move(controller, page, go)
+    _move(controller, page, go)
+    if move.positions_mm:
         controller.centring = None
 
 
-class SetField(Command):
-    key: tuple[str, ...]
-    text: str
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        controller.editor.set_field(self.key, self.text)
-
-
-class SetText(Command):
-    text: str
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        controller.editor.set_text(self.text)
+@_command("stop-stage")
+def _stop_stage(controller: Controller, page: str) -> None:
+    """Stop the motors, and drop the moves that are still waiting."""
+    controller.stage_stops += 1
+    activity = controller.activity
+    if activity is not None and activity.kind == "move":
+        activity.end("the motors were stopped")
+    controller.stop_stage()
 
 
-class SetRegions(Command):
-    regions: dict[Name, str | None]
+@_command("check-centring")
+def _check_centring(controller: Controller, page: str, settings: PageSettings) -> None:
+    wanted = settings.as_settings()
+    controller.config.check(wanted)
+    experiment = controller.editor.experiment
+    activity = Activity("centring check", page)
+
+    def work(session: Session) -> None:
+        duration_s = centring_time_s(session.config, wanted)
+        text = briefing("a centring check", experiment, session.config, wanted, duration_s)
+        if not activity.confirm(text + "\nThe sample is moved out, in, and through a whole turn."):
+            raise Cancelled("not confirmed; nothing was emitted")
+        controller.forget_other_mounting(session)
+        controller.centring = None
+        controller.centring_session = session
+        activity.expect(session, duration_s)
+        controller.feed.begin(experiment, session.config)
+        with session.subscribe(controller.feed.add):
+            monitor = Monitor(partial(controller.note_progress, activity), activity.cancel)
+            controller.centring = check_centring(session, experiment, wanted, monitor)
+        if math.isfinite(controller.centring.axis_offset_px):
+            controller.axis_offset_px = controller.centring.axis_offset_px
+
+    controller.start(activity, experiment, work)
+
+
+@_command("apply-centring")
+def _apply_centring(controller: Controller, page: str) -> None:
+    centring = controller.centring
+    if centring is None:
+        raise InputError("check the centring first")
+
+    def go(session: Session) -> None:
+        if session is not controller.centring_session:
+            raise InputError("the sample may have been moved since the check; check the centring again")
+        apply_centring(session, centring)
+
+    _move(controller, page, go)
+    controller.centring = None
+
+
+@_command("field")
+def _set_field(controller: Controller, page: str, key: tuple[str, ...], text: str) -> None:
+    controller.editor.set_field(key, text)
+
+
+@_command("text")
+def _set_text(controller: Controller, page: str, text: str) -> None:
+    controller.editor.set_text(text)
+
+
+@_command("regions")
+def _set_regions(controller: Controller, page: str, regions: dict[Name, str | None]) -> None:
     """None keeps a region as the file writes it, which may be the name of a mask."""
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        written = written_regions(controller.editor.draft.data)
-        changed = {name: None for name in written if name not in self.regions} | {
-            name: region for name, region in self.regions.items() if region is not None
-        }
-        controller.editor.set_values(
-            {("analysis", "regions", name): region for name, region in changed.items()}
-        )
+    written = written_regions(controller.editor.draft.data)
+    changed = {name: None for name in written if name not in regions} | {
+        name: region for name, region in regions.items() if region is not None
+    }
+    controller.editor.set_values({("analysis", "regions", name): region for name, region in changed.items()})
 
 
-class SetMaterial(Command):
-    name: Name
-    present: bool
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        key = ("sample", "materials", self.name)
-        if not self.present:
-            controller.editor.set_values({key: None, ("analysis", "regions", self.name): None})
-        elif any(field["key"][:3] == key for field in controller.editor.state()["fields"]):
-            raise InputError(f"there is a material called {self.name!r} already")
-        else:
-            controller.editor.set_values(
-                {(*key, "thickness_mm"): 1.0, (*key, "components_g_cm3"): {"H2O": 1.0}}
-            )
+@_command("material")
+def _set_material(controller: Controller, page: str, name: Name, present: bool) -> None:
+    key = ("sample", "materials", name)
+    if not present:
+        controller.editor.set_values({key: None, ("analysis", "regions", name): None})
+    elif any(field["key"][:3] == key for field in controller.editor.state()["fields"]):
+        raise InputError(f"there is a material called {name!r} already")
+    else:
+        controller.editor.set_values({(*key, "thickness_mm"): 1.0, (*key, "components_g_cm3"): {"H2O": 1.0}})
 
 
-class Pin(Command):
-    settings: PageSettings | None
-    modality: str | None = None
-    acquisition: Acquisition | None = None
-    """The frames of the plan that was tried. A time budget chose them, and fixed settings ignore it."""
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        values: dict[tuple[str, ...], Any] = {("settings",): None}
-        if self.settings is not None:
-            pinned = self.settings.model_dump() | {"modality": self.modality}
-            values |= {("settings", key): value for key, value in pinned.items()}
-        experiment = controller.editor.draft.experiment
-        if self.acquisition is not None and (
-            experiment is None or experiment.acquisition != self.acquisition
-        ):
-            values |= {("acquisition", key): value for key, value in self.acquisition.model_dump().items()}
-        controller.editor.set_values(values)
-
-
-class OpenFile(Command):
-    name: str
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        controller.editor.open(self.name)
+@_command("pin")
+def _pin(
+    controller: Controller,
+    page: str,
+    settings: PageSettings | None,
+    modality: str | None = None,
+    acquisition: Acquisition | None = None,
+) -> None:
+    """`acquisition` has the frames of the plan that was tried: fixed settings ignore its time budget."""
+    values: dict[tuple[str, ...], Any] = {("settings",): None}
+    if settings is not None:
+        pinned = settings.model_dump() | {"modality": modality}
+        values |= {("settings", key): value for key, value in pinned.items()}
+    experiment = controller.editor.draft.experiment
+    if acquisition is not None and (experiment is None or experiment.acquisition != acquisition):
+        values |= {("acquisition", key): value for key, value in acquisition.model_dump().items()}
+    controller.editor.set_values(values)
 
 
-class SaveFile(Command):
-    name: str
-    replace: bool = False
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        controller.editor.save(self.name, replace=self.replace)
+@_command("open")
+def _open_file(controller: Controller, page: str, name: str) -> None:
+    controller.editor.open(name)
 
 
-class StartProcedure(Command):
-    procedure: Literal["run", "scan", "screen", "calibrate"]
-    out: str
-    strategy: Literal["adaptive", "exhaustive"] = "adaptive"
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        options = {"strategy": self.strategy} if self.procedure == "screen" else {}
-        _record(
-            controller,
-            page,
-            self.procedure,
-            controller.editor.experiment,
-            controller.folder.path(self.out),
-            options,
-        )
+@_command("save")
+def _save_file(controller: Controller, page: str, name: str, replace: bool = False) -> None:
+    controller.editor.save(name, replace=replace)
 
 
-class Resume(Command):
-    file: str
+@_command("start")
+def _start_procedure(
+    controller: Controller,
+    page: str,
+    procedure: Literal["run", "scan", "screen", "calibrate"],
+    out: str,
+    strategy: Literal["adaptive", "exhaustive"] = "adaptive",
+) -> None:
+    options = {"strategy": strategy} if procedure == "screen" else {}
+    _record(controller, page, procedure, controller.editor.experiment, controller.folder.path(out), options)
 
-    def carry_out(self, controller: Controller, page: str) -> None:
-        run = controller.open_run(self.file)
-        if run.procedure not in _PROCEDURES or run.experiment is None or run.file.stem != run.procedure:
-            raise InputError(f"{self.file}: cannot be resumed from the console")
-        _record(
-            controller, page, run.procedure, run.experiment, run.file.parent, {**run.options, "resume": True}
-        )
+
+@_command("resume")
+def _resume(controller: Controller, page: str, file: str) -> None:
+    run = controller.open_run(file)
+    if run.procedure not in _PROCEDURES or run.experiment is None or run.file.stem != run.procedure:
+        raise InputError(f"{file}: cannot be resumed from the console")
+    _record(controller, page, run.procedure, run.experiment, run.file.parent, {**run.options, "resume": True})
 
 
-class Finish(Command):
-    file: str
-
-    def carry_out(self, controller: Controller, page: str) -> None:
-        finish(controller.open_run(self.file))
+@_command("finish")
+def _finish(controller: Controller, page: str, file: str) -> None:
+    finish(controller.open_run(file))
 
 
 def _record(
@@ -359,28 +345,3 @@ def _move(controller: Controller, page: str, go: Work) -> None:
         live.move(go_while_live)
     else:
         controller.start(activity, controller.editor.draft.experiment, go_alone)
-
-
-COMMANDS: dict[str, type[Command]] = {
-    "connect": Connect,
-    "answer": Answer,
-    "cancel": Cancel,
-    "live": StartLive,
-    "flats": TakeFlats,
-    "average": SetAverage,
-    "move": MoveStage,
-    "stop-stage": StopStage,
-    "check-centring": CheckCentring,
-    "apply-centring": ApplyCentring,
-    "field": SetField,
-    "text": SetText,
-    "regions": SetRegions,
-    "material": SetMaterial,
-    "pin": Pin,
-    "open": OpenFile,
-    "save": SaveFile,
-    "start": StartProcedure,
-    "resume": Resume,
-    "finish": Finish,
-}
-"""Only the page that controls may post these."""

@@ -208,13 +208,13 @@ class _Routes:
         return _binary(answer) if isinstance(answer, bytes) else _json(answer)
 
     async def command(self, request: Request) -> Response:
-        kind = COMMANDS.get(request.path_params["name"])
-        if kind is None:
+        command = COMMANDS.get(request.path_params["name"])
+        if command is None:
             return Response(status_code=404)
         page = request.headers.get("x-page", "")
         self._controller.pages.require_control(page)
-        command = validate(kind, await _body(request), "")
-        await run_in_threadpool(command.carry_out, self._controller, page)
+        body = validate(command.body, await _body(request), "")
+        await run_in_threadpool(command.action, self._controller, page, **dict(body))
         return _json({})
 
     async def _send_states(self, socket: WebSocket, page: str) -> None:
