@@ -31,9 +31,9 @@ from px3ctl_drivers.pixirad_common.detector import (
 )
 from px3ctl_drivers.pixirad_common.options import MAX_BURST_FRAMES
 
-_BUFFER_LIMIT = Path("/proc/sys/net/core/rmem_max")
 traffic = logging.getLogger("px3ctl.traffic.detector")
 
+_BUFFER_LIMIT = Path("/proc/sys/net/core/rmem_max")
 _CHECK_S = 0.05
 _LONGEST_WAIT_S = 30.0
 _STUCK = (

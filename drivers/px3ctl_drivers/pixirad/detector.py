@@ -27,6 +27,8 @@ from px3ctl_drivers.pixirad_common.commands import CommandLine
 from px3ctl_drivers.pixirad_common.cooling import Cooling, NoReadings, climate_readings, require
 from px3ctl_drivers.pixirad_common.detector import BurstDetector, Lost, failed_check
 
+log = logging.getLogger(__name__)
+
 _TIMING_S = (0.03, 1.0)  # the longer one decides, in case the IOC or its link is only slow
 _COLOURS_S = 0.002
 _PROBE_KEV = 20.0  # well below the end of any spectrum
@@ -34,8 +36,6 @@ _WINDOW_KEV = 0.3
 _SCRAMBLED_NOTE = "Scrambled: restart the IOC"
 _USUAL_NOTE = "UDP speed"
 _REMEDY = "restart the IOC, and check its receive buffer"
-log = logging.getLogger(__name__)
-
 _TELLING_PIXELS = 64
 _INSPECTION_LASTS_S = 3.0  # before a burst; one always follows it
 _PROBES_S = 2.0

@@ -22,7 +22,6 @@ log = logging.getLogger(__name__)
 RECEIVE_BUFFER_BYTES = 4 * 2**20
 _DARK_S = 0.01
 
-
 OptionsT = TypeVar("OptionsT", bound=DetectorOptions)
 
 

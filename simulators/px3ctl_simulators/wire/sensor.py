@@ -10,7 +10,6 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
@@ -128,26 +127,6 @@ class SimulatedSensor:
         return colours
 
 
-class Rehearsal:
-    """Runs `compute(voltage_kv, count_mode)` in the background, once for each pair."""
-
-    def __init__(self, compute: Callable[[int, str], None], count_mode: Callable[[], str]) -> None:
-        self._compute = compute
-        self._count_mode = count_mode
-        self._worker = ThreadPoolExecutor(1, "px3ctl-rehearsal")
-        self._known: dict[tuple[int, str], Future[None]] = {}
-
-    def close(self) -> None:
-        self._worker.shutdown(cancel_futures=True)
-
-    def is_ready(self, voltage_kv: int) -> bool:
-        """Whether an exposure at this voltage would be prompt. If not, it will be soon."""
-        key = (voltage_kv, self._count_mode())
-        if key not in self._known:
-            self._known[key] = self._worker.submit(self._compute, *key)
-        return self._known[key].done()
-
-
 class Overruns:
     """Monotonic time that stands still while a computation overruns. One computation at a time."""
 
@@ -182,9 +161,9 @@ class PatientClock(Clock):
 
 
 class PatientTube(Tube):
-    """Its voltage reads as half way up until the spectrum is ready."""
+    """Its voltage reads as half way up until `is_ready(voltage_kv)` says that the spectrum is computed."""
 
-    rehearsal: Rehearsal
+    is_ready: Callable[[int], bool]
     _voltage_kv: int | None = None
 
     def answer(self, command: str) -> str:
@@ -193,7 +172,7 @@ class PatientTube(Tube):
         if name == "HIV":
             self._voltage_kv = int(values[0])
         if name == "SAR" and int(values[0]) == EMITTING and self._voltage_kv is not None:
-            if not self.rehearsal.is_ready(self._voltage_kv):
+            if not self.is_ready(self._voltage_kv):
                 values[1] = str(min(int(values[1]), self._voltage_kv // 2))
             return " ".join([name, *values])
         return reply

@@ -5,9 +5,8 @@ from __future__ import annotations
 import asyncio
 import socket
 import threading
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from typing import Any, Self
 
 from px3ctl.config.schema import validate
@@ -17,7 +16,7 @@ from px3ctl_simulators.scene import Scene
 from px3ctl_simulators.wire import box, ioc, motor, network
 from px3ctl_simulators.wire.camera import CAMERA, IMAGE, CameraRecords
 from px3ctl_simulators.wire.faults import Faults, Kind, WireOptions
-from px3ctl_simulators.wire.sensor import PatientTube, Rehearsal, SimulatedSensor
+from px3ctl_simulators.wire.sensor import PatientTube, SimulatedSensor
 from px3ctl_simulators.wire.tube import SerialLine
 
 _SCAN_S = 0.2
@@ -50,9 +49,9 @@ class Servers:
         self.stage = motor.Stage(config.stage)
         self.sensor = SimulatedSensor(scene, self.tube, self.stage, self.faults, self.clock)
         self.box = box.Box(self.sensor, self.faults, self.clock, self._options, context.seed)
-        self.rehearsal = self.tube.rehearsal = Rehearsal(
-            self._rehearse, lambda: self.box.thresholds.count_mode
-        )
+        self._rehearsing = ThreadPoolExecutor(1, "px3ctl-rehearsal")
+        self._rehearsals: dict[tuple[int, str], Future[None]] = {}
+        self.tube.is_ready = self._is_rehearsed
         self._direct = config.simulator is not None and config.simulator.driver == "sim-box"
         self._resources = ExitStack()
         self._closing = False
@@ -63,7 +62,7 @@ class Servers:
         self.faults.passing("start")
         with ExitStack() as resources:
             try:
-                resources.callback(self.rehearsal.close)
+                resources.callback(self._rehearsing.shutdown, cancel_futures=True)
                 self._start_box(resources)
                 line = SerialLine(self.tube, self.faults, self.clock)
                 self.serial_port = resources.enter_context(line.served(self._options.transport))
@@ -91,9 +90,14 @@ class Servers:
         resources.enter_context(self.box.running())
         self._command_port = resources.enter_context(network.serve_commands(self.box))
 
-    def _rehearse(self, voltage_kv: int, count_mode: Any) -> None:
-        beam = SourceSettings(voltage_kv, self._config.source.min_current_ua)
-        self.sensor.rehearse(beam, replace(self.box.thresholds, count_mode=count_mode))
+    def _is_rehearsed(self, voltage_kv: int) -> bool:
+        """Whether an exposure at this voltage would be prompt. If not, it will be soon."""
+        thresholds = self.box.thresholds
+        key = (voltage_kv, thresholds.count_mode)
+        if key not in self._rehearsals:
+            beam = SourceSettings(voltage_kv, self._config.source.min_current_ua)
+            self._rehearsals[key] = self._rehearsing.submit(self.sensor.rehearse, beam, thresholds)
+        return self._rehearsals[key].done()
 
     def __exit__(self, *exception: object) -> None:
         self._resources.close()
