@@ -20,7 +20,7 @@ from px3ctl.config.instrument import InstrumentLike, load_instrument
 from px3ctl.errors import InputError
 from px3ctl.hal import Context, build_instrument
 from px3ctl.monitor import Monitor, Progress
-from px3ctl.procedures.custom import Custom, Improvised, described
+from px3ctl.procedures.custom import GeneratedSteps, ListedSteps, described
 from px3ctl.procedures.job import carry_out, stored_job
 from px3ctl.procedures.job import finish as finish_job
 from px3ctl.procedures.procedure import MAX_FRAMES_IN_FILE, Job, Procedure
@@ -152,7 +152,7 @@ def record(
         max_frames: Reserve room for this many frames, and draw each step only when it is due. A generator
             is then sent the frames of the step before. Such a sequence cannot be resumed.
     """
-    job = _job(Custom, experiment, out, resume, options)
+    job = _job(ListedSteps, experiment, out, resume, options)
     if max_frames is not None and max_frames < 1:
         raise InputError(f"max_frames: must be 1 or more, not {max_frames}")
     script = iter(steps)
@@ -161,8 +161,8 @@ def record(
     if not 0 < len(keys["steps"]) <= MAX_FRAMES_IN_FILE:
         raise InputError(f"steps: there must be 1 to {MAX_FRAMES_IN_FILE}")
     if max_frames is None:
-        return _take(Custom, replace(job, options=keys))
-    return _take(Improvised, replace(job, options=keys | {"max_frames": max_frames}, script=script))
+        return _take(ListedSteps, replace(job, options=keys))
+    return _take(GeneratedSteps, replace(job, options=keys | {"max_frames": max_frames}, script=script))
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from px3ctl.planning.calibrated import scan_covers
 from px3ctl.planning.cnr.optimizer import find_optimum
 from px3ctl.planning.limits import Limits, search_axes
 from px3ctl.planning.model import PhysicalModel
-from px3ctl.planning.plan import Plan
+from px3ctl.planning.plan import Plan, plain_settings
 from px3ctl.planning.statistics import Counts, PhysicalPrediction
 from px3ctl.radiography.points import MeasuredPoint, Point, SampleRegions
 
@@ -61,7 +61,7 @@ def points_to_check(
     """The calibrated plans, the plan from `before`, and settings around them with unfitted thresholds."""
     plans = calibrated_plans(calibration, experiment, config)
     centre = next((plan for plan in plans if plan.voltage_kv == schedule.locator.settings.voltage_kv), None)
-    around = _plain(centre or schedule.locator.settings)
+    around = plain_settings(centre or schedule.locator.settings)
     # The low threshold moves down, or up where it is at the detector's floor.
     has_room = around.low_kev - 3 * _UNFITTED_KEV >= config.detector.min_threshold_kev
     step_kev = -_UNFITTED_KEV if has_room else _UNFITTED_KEV
@@ -111,14 +111,14 @@ def checked(
     """The calibration with the error that each basis of a prediction makes at these points."""
     max_count = config.detector.max_count
     readings, _ = read_all(points, layout, max_count, calibration.counter_errors(max_count))
-    judge = _Judge(calibration, experiment, config, layout)
+    comparison = _CnrComparison(calibration, experiment, config, layout)
     with np.errstate(all="ignore"):
-        results = [result for reading in readings if (result := judge.point(reading))]
+        results = [result for reading in readings if (result := comparison.point(reading))]
     if not results:
         return _warned(
             calibration, "the calibration could not check itself: too few counts at its check points"
         )
-    errors = {basis: _error(results, basis) for basis in judge.models}
+    errors = {basis: _error(results, basis) for basis in comparison.models}
     check = SelfCheck(
         points=tuple(results), cnr_error={basis: found for basis, found in errors.items() if found}
     )
@@ -134,7 +134,7 @@ def checked(
     return calibration
 
 
-class _Judge:
+class _CnrComparison:
     """Sets measured beside predicted CNR. Without both regions, an absorption of 10 % stands in for them."""
 
     def __init__(
@@ -175,7 +175,7 @@ class _Judge:
         if not (measured[modality] > 0 and np.isfinite([uncertainty, *predicted.values()]).all()):
             return None
         return CheckedPoint(
-            **asdict(_plain(reading.actual)),
+            **asdict(plain_settings(reading.actual)),
             modality=modality,
             measured_cnr=Estimate(value=measured[modality], uncertainty=uncertainty),
             predicted_cnr=predicted,
@@ -258,18 +258,13 @@ def _points(
     models = [PhysicalModel(experiment, calibrated, mode, basis=basis) for basis in ("fit", "nominal")]
     frames = check_frames(experiment)
     points = []
-    for settings in dict.fromkeys(with_focus(_plain(each), experiment, config) for each in wanted):
+    for settings in dict.fromkeys(with_focus(plain_settings(each), experiment, config) for each in wanted):
         with contextlib.suppress(LimitError):
             config.check(settings)
             for model in models:
                 settings = exposed(settings, model, settings.exposure_s)
             points.append(Point(settings, frames, frames))
     return points
-
-
-def _plain(settings: Settings) -> Settings:
-    """Without what a plan adds."""
-    return Settings(**{field.name: getattr(settings, field.name) for field in fields(Settings)})
 
 
 def _same_settings(point: CheckedPoint | Settings, plan: Plan | None) -> bool:

@@ -69,18 +69,21 @@ class Model(ABC):
         rates = self.rates(settings.voltage_kv, pairs, self.transmissions(layers))
         return rates.counts(settings.current_ua, settings.exposure_s)[..., 0]
 
-    def counts_at_each(self, settings: Sequence[Settings], layers: list[Layer]) -> Floats:
-        """The same for many settings at once, shape (path, bin, settings)."""
+    def counts_and_patterns(self, settings: Sequence[Settings], layers: list[Layer]) -> tuple[Floats, Floats]:
+        """At many settings: mean counts per frame (path, bin, point), and `Rates.patterns`, or zeros."""
         voltage_kv, current_ua, exposure_s, low_kev, high_kev = np.array(
-            [(s.voltage_kv, s.current_ua, s.exposure_s, s.low_kev, s.high_kev) for s in settings]
+            [(s.voltage_kv, s.current_ua, s.exposure_s, s.low_kev, s.high_kev) for s in settings], float
         ).T
         transmissions = self.transmissions(layers)
         counts = np.empty((len(transmissions), 2, len(settings)))
+        patterns = np.zeros((len(layers), 4, len(settings)))
         for kv in np.unique(voltage_kv):
             at = voltage_kv == kv
             rates = self.rates(int(kv), Pairs.listed(low_kev[at], high_kev[at]), transmissions)
             counts[..., at] = rates.counts(current_ua[at], exposure_s[at])
-        return counts
+            if (pattern := rates.patterns(current_ua[at])) is not None:
+                patterns[..., at] = pattern
+        return counts, patterns
 
     def dead_share(self, settings: Settings) -> float:
         """The share of the time for which a pixel in the open beam is dead."""

@@ -44,6 +44,11 @@ class Plan(Settings):
         return f"{self.modality} at {super().describe()}"
 
 
+def plain_settings(settings: Settings) -> Settings:
+    """Without what a plan adds."""
+    return Settings(**{field.name: getattr(settings, field.name) for field in fields(Settings)})
+
+
 def plan_from_dict(data: dict[str, Any]) -> Plan:
     return Plan(**{**data, "cnr": math.nan if data["cnr"] is None else data["cnr"]})
 

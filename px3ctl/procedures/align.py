@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import PlacedStep, Shot, Step
@@ -14,6 +14,7 @@ from px3ctl.config.settings import Settings
 from px3ctl.errors import FrameError, InputError, LimitError
 from px3ctl.hal import SampleStage
 from px3ctl.monitor import Monitor, Progress
+from px3ctl.planning.plan import plain_settings
 from px3ctl.planning.steps import overflow_tests
 from px3ctl.planning.timing import duration
 from px3ctl.planning.warnings import view_warnings
@@ -77,15 +78,9 @@ def _beam_time_s(steps: list[Step], config: InstrumentConfig) -> float:
 
 def preview_settings(plan: Settings, exposure_s: float | None) -> Settings:
     """A plan's settings, by default with an exposure that nobody minds waiting for."""
-    return Settings(
-        voltage_kv=plan.voltage_kv,
-        current_ua=plan.current_ua,
-        exposure_s=min(plan.exposure_s, _LONGEST_S) if exposure_s is None else exposure_s,
-        low_kev=plan.low_kev,
-        high_kev=plan.high_kev,
-        focus=plan.focus,
-        count_mode=plan.count_mode,
-    )
+    if exposure_s is None:
+        exposure_s = min(plan.exposure_s, _LONGEST_S)
+    return replace(plain_settings(plan), exposure_s=exposure_s)
 
 
 def briefing(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator, Iterable, Iterator
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from px3ctl.acquisition.writer import FrameWriter
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, LimitError
-from px3ctl.planning.plan import Plans
+from px3ctl.planning.plan import Plans, plain_settings
 from px3ctl.planning.steps import overflow_tests
 from px3ctl.planning.timing import duration
 from px3ctl.procedures.procedure import Cost, FileSpace, Job, Results
@@ -37,7 +37,7 @@ def described(step: object, index: int, config: InstrumentConfig) -> dict[str, A
             config.check(step.settings)
         except LimitError as error:
             raise LimitError(f"steps: item {index}: {error}") from None
-        keys["settings"] = {field.name: keys["settings"][field.name] for field in fields(Settings)}
+        keys["settings"] = asdict(plain_settings(step.settings))
     return keys
 
 
@@ -48,7 +48,7 @@ def _step(keys: dict[str, Any]) -> Step:
     return Step(**given)
 
 
-class Custom(StepSequence):
+class ListedSteps(StepSequence):
     """The job's option `steps` lists them all."""
 
     name = "sequence"
@@ -79,7 +79,7 @@ class Custom(StepSequence):
         return summary | {"analysis": analysis.to_dict(), "warnings": analysis.warnings}, analysis.arrays()
 
 
-class Improvised(Custom):
+class GeneratedSteps(ListedSteps):
     """Steps that are drawn as the sequence goes. The option `steps` has the first alone."""
 
     can_resume = False

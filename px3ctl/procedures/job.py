@@ -38,7 +38,7 @@ _PROCEDURES = {
     "scan": ("scan", "Tomography"),
     "screen": ("screen", "Screen"),
     "calibrate": ("calibrate", "Calibrate"),
-    "sequence": ("custom", "Custom"),
+    "sequence": ("custom", "ListedSteps"),
 }
 
 
@@ -305,7 +305,7 @@ def stored_job(run: RunFile, regions: Mapping[str, str] | None) -> tuple[type[Pr
     if run.procedure == "run" and experiment.series.count > 1:
         name = "RadiographSeries"
     if "max_frames" in run.options:
-        name = "Improvised"
+        name = "GeneratedSteps"
     kind: type[Procedure] = getattr(importlib.import_module(f"px3ctl.procedures.{module}"), name)
     return kind, Job(
         experiment=experiment, config=run.instrument, file=run.file, options=run.options, resume=True

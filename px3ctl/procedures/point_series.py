@@ -241,7 +241,7 @@ class PointSeries(Procedure):
         if not candidates:
             return []
         model = PhysicalModel(self.job.experiment, self.job.config, candidates[0].count_mode)
-        levels = model.counts_at_each(candidates, [])[0]
+        (levels,), _ = model.counts_and_patterns(candidates, [])
         voltages = np.array([settings.voltage_kv for settings in candidates])
         fullest = {np.where(voltages == kv, level, -1).argmax() for kv in set(voltages) for level in levels}
         return [candidates[index] for index in sorted(fullest)]

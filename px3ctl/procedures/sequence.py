@@ -118,8 +118,8 @@ class StepSequence(Procedure):
         return _with_settings(self.steps(), self.optimum.best if self.optimum else None)
 
     @cached_property
-    def _kept(self) -> Kept:
-        return Kept() if self.stored is None else _kept_of(self.stored, self._steps)
+    def _kept(self) -> ResumePoint:
+        return ResumePoint() if self.stored is None else _resume_point(self.stored, self._steps)
 
     @cached_property
     def _left(self) -> list[tuple[PlacedStep, int | None]]:
@@ -156,7 +156,7 @@ def repeated(
 
 
 @dataclass(frozen=True)
-class Kept:
+class ResumePoint:
     """How far an earlier acquisition got. Whatever it stored beyond is taken again."""
 
     planned_steps: int = 0
@@ -178,7 +178,7 @@ def _with_settings(steps: list[Step], first: Settings | None) -> list[Step]:
     return settled
 
 
-def _kept_of(stored: RunFile, steps: list[Step]) -> Kept:
+def _resume_point(stored: RunFile, steps: list[Step]) -> ResumePoint:
     """The leading steps whose frames are all there, and good."""
     table = stored.table
     rows = table["good"] & (table["kind"] != "test")
@@ -186,7 +186,7 @@ def _kept_of(stored: RunFile, steps: list[Step]) -> Kept:
     good_frames = np.bincount(numbers).tolist()
     last_slot = dict(zip(numbers.tolist(), table["slot"][rows].tolist(), strict=True))
     fresh = _fresh_flat_steps(stored)
-    kept = Kept()
+    kept = ResumePoint()
     number = 0
     for index, step in enumerate(steps):
         if step.kind in ("rest", "test"):
@@ -195,12 +195,12 @@ def _kept_of(stored: RunFile, steps: list[Step]) -> Kept:
             number += 1
         if number >= len(good_frames) or good_frames[number] < step.frames:
             return kept
-        kept = Kept(planned_steps=index + 1, next_number=number + 1, next_slot=last_slot[number] + 1)
+        kept = ResumePoint(planned_steps=index + 1, next_number=number + 1, next_slot=last_slot[number] + 1)
         number += 1
     return replace(kept, planned_steps=len(steps))
 
 
-def _place(steps: list[Step], kept: Kept) -> list[tuple[PlacedStep, int | None]]:
+def _place(steps: list[Step], kept: ResumePoint) -> list[tuple[PlacedStep, int | None]]:
     """What is still to be taken: an overflow test of each setting, fresh flats, and the steps.
 
     Each comes with its index among the procedure's own steps, which tests and fresh flats lack.

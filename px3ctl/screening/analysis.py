@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES
@@ -67,14 +68,16 @@ class Screening:
         self.drift = np.full(size, np.nan)
         # Each material's mean count and flat-corrected sigma: (statistic, material, bin, grid point).
         self.counts = np.full((2, len(self.materials), 2, size), np.nan)
-        thresholds = np.array([[point.settings.low_kev, point.settings.high_kev] for point in grid.points])
+        settings = [point.settings for point in grid.points]
         # The model's optimum is judged as the optimiser sees it; the counts, at the thresholds really set.
-        self.predicted = self._predict(thresholds)[0]
+        self.predicted = self._predict(settings)[0]
         for index, position in stored.items():
             point = read(position)
-            thresholds[index] = point.actual.low_kev, point.actual.high_kev
+            settings[index] = replace(
+                settings[index], low_kev=point.actual.low_kev, high_kev=point.actual.high_kev
+            )
             self._measure(index, point)
-        self.predicted_counts = self._predict(thresholds)[1]
+        self.predicted_counts = self._predict(settings)[1]
 
     def _regions(self, point: MeasuredPoint) -> dict[str, Pixels]:
         return {name: Pixels(count_channels(*self.layout.pixels(point, name))) for name in self.materials}
@@ -102,28 +105,17 @@ class Screening:
                     )
                     self.scores.halves[half, row, column, index] = measure_cnr(mix, *parts).value
 
-    def _predict(self, thresholds: Floats) -> tuple[Floats, Floats]:
-        """CNR and counts, laid out like the measured ones, for thresholds (grid point, 2)."""
-        grid, model = self.grid, self.grid.searcher.model
-        experiment = grid.searcher.experiment
-        settings = [point.settings for point in grid.points]
-        transmissions = model.transmissions(
-            [self.layout.path(experiment.sample, name) for name in self.materials]
-        )
-        counts = np.zeros((len(transmissions), 2, len(settings)))
-        patterns = np.zeros((len(self.materials), 4, len(settings)))
-        voltage, current, exposure = np.array(
-            [[s.voltage_kv, s.current_ua, s.exposure_s] for s in settings]
-        ).T
-        for kv in grid.voltages:
-            at = voltage == kv
-            rates = model.rates(kv, Pairs.listed(*thresholds[at].T), transmissions)
-            counts[..., at] = rates.counts(current[at], exposure[at])
-            if (pattern := rates.patterns(current[at])) is not None:
-                patterns[..., at] = pattern
-        frames, cnr = experiment.acquisition, np.full_like(self.scores.cnr, np.nan)
+    def _predict(self, settings: list[Settings]) -> tuple[Floats, Floats]:
+        """CNR and counts, laid out like the measured ones, for the settings of each point of the grid."""
+        model = self.grid.searcher.model
+        experiment = self.grid.searcher.experiment
+        layers = [self.layout.path(experiment.sample, name) for name in self.materials]
+        counts, patterns = model.counts_and_patterns(settings, layers)
+        exposure = np.array([each.exposure_s for each in settings])
+        widths = Pairs.listed([s.low_kev for s in settings], [s.high_kev for s in settings]).width_kev
+        frames = experiment.acquisition
+        cnr = np.full_like(self.scores.cnr, np.nan)
         with np.errstate(all="ignore"):
-            widths = Pairs.listed(*thresholds.T).width_kev
             predictions = model.predict(
                 counts, widths, frames.flat_frames, frames.sample_frames, exposure, patterns
             )

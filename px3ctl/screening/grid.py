@@ -6,7 +6,7 @@ Counts add up, so one scan of adjacent windows ranks all threshold pairs.
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
 
 import numpy as np
@@ -19,8 +19,8 @@ from px3ctl.errors import InputError
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.cnr.contrast import pair_cnr
 from px3ctl.planning.cnr.search import Searcher
-from px3ctl.planning.model import Pairs, PhysicalModel
-from px3ctl.planning.plan import Verdict
+from px3ctl.planning.model import PhysicalModel
+from px3ctl.planning.plan import Verdict, plain_settings
 from px3ctl.planning.timing import frames_s
 from px3ctl.radiography.points import Point, ReadPoint, SampleRegions
 
@@ -67,10 +67,7 @@ class ScreeningGrid:
             for index in np.flatnonzero(part.verdict != Verdict.BEYOND_LIMITS):
                 plan = searcher.plan(part, int(index), modalities[0])
                 if plan.high_kev < voltage:
-                    settings = Settings(
-                        **{field.name: getattr(plan, field.name) for field in fields(Settings)}
-                    )
-                    self.points.append(Point(settings, plan.flat_frames, plan.sample_frames))
+                    self.points.append(Point(plain_settings(plan), plan.flat_frames, plan.sample_frames))
                     pair_index.append(index)
                     cnr.append([part.cnr[name][index] for name in modalities])
                     specific.append(part.specific[index])
@@ -167,29 +164,18 @@ def estimate_cnr(
         axis=-1,
     )
     model = PhysicalModel(searcher.experiment, searcher.config, searcher.model.mode)
+    patterns = None
+    if model.threshold_dispersion_kev:  # what it adds, region means cannot show
+        layers = [searcher.experiment.sample.paths[name] for name in names]
+        _, patterns = model.counts_and_patterns([point.settings for point in grid.points], layers)
     frames = searcher.experiment.acquisition
     with np.errstate(all="ignore"):
         widths = searcher.pairs.width_kev[:, grid.pair_index]
-        patterns = _patterns(grid, model, names)
         predictions = model.predict(
             counts, widths, frames.flat_frames, frames.sample_frames, patterns=patterns
         )
         materials = dict(zip(names, predictions, strict=True))
         return {(x, y): pair_cnr(materials[x], materials[y]) for x, y in material_pairs(grid, layout)}
-
-
-def _patterns(grid: ScreeningGrid, model: PhysicalModel, names: list[str]) -> Floats | None:
-    """What a calibrated threshold dispersion adds at each point, which region means cannot show."""
-    if not model.threshold_dispersion_kev:
-        return None
-    transmissions = model.transmissions([grid.searcher.experiment.sample.paths[name] for name in names])
-    by_voltage = []
-    for voltage in grid.voltages:
-        settings = [point.settings for point in grid.points if point.settings.voltage_kv == voltage]
-        pairs = Pairs.listed([each.low_kev for each in settings], [each.high_kev for each in settings])
-        currents = np.array([each.current_ua for each in settings], dtype=float)
-        by_voltage.append(np.asarray(model.rates(voltage, pairs, transmissions).patterns(currents)))
-    return np.concatenate(by_voltage, axis=-1)
 
 
 def material_pairs(grid: ScreeningGrid, layout: SampleRegions) -> list[tuple[str, str]]:
