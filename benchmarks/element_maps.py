@@ -22,13 +22,15 @@ import px3ctl
 from benchmarks.common import print_table
 from px3ctl.config.settings import Settings
 from px3ctl.physics.grid import ENERGY_KEV
-from px3ctl.planning.basis_materials import Makeup, edge_kev
+from px3ctl.planning.basis_materials import Composition, edge_kev
 from px3ctl.planning.elements.search import SpectralSearch
 from px3ctl.planning.elements.time_budget import Spender
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.plan import SpectralPlan
 from px3ctl.planning.planner import spectral_plan
-from px3ctl.processing.decomposition import Estimator, Light, unbiased_log
+from px3ctl.processing.chain import Chain
+from px3ctl.processing.flat_field import FlatField
+from px3ctl.reconstruction.basis_materials import Unknowns
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 _TRACERS = "Li", "Be", "B", "C", "N", "O", "F", "Ne"
@@ -125,16 +127,16 @@ def calibrated(experiment: px3ctl.Experiment, instrument: dict[str, Any], folder
 
 def errors_mg_ml(experiment: px3ctl.Experiment, instrument: Any, volume: px3ctl.Volume) -> dict[str, Any]:
     """By element: its true and its measured concentration, and its worst false signal with the material."""
-    makeup = Makeup(experiment.sample, experiment.search.elements)
+    composition = Composition(experiment.sample, experiment.search.elements)
     places = interiors(experiment, instrument, volume)
     found = {}
-    for index, element in enumerate(makeup.elements):
+    for index, element in enumerate(composition.elements):
         values = volume.read(element)
         means = {name: float(values[place].mean()) for name, place in places.items()}
-        own = makeup.feature(index)
+        own = composition.feature(index)
         measured = means.pop(own)
         worst = max(means, key=lambda name: abs(means[name]))
-        found[element] = makeup.mg_ml[own][index], measured, means[worst], worst
+        found[element] = composition.mg_ml[own][index], measured, means[worst], worst
     return found
 
 
@@ -216,13 +218,28 @@ class Ray:
 
     def __init__(self, experiment: px3ctl.Experiment, bases: tuple[str, ...], element: int) -> None:
         self.model = PhysicalModel(experiment, px3ctl.load_instrument("sim"), "NPISUM")
-        makeup = Makeup(experiment.sample, experiment.search.elements)
-        self.attenuation = makeup.attenuation(bases)
-        self.absorbance = makeup.ray(makeup.feature(element))
+        composition = Composition(experiment.sample, experiment.search.elements)
+        self.attenuation = composition.attenuation(bases)
+        self.unknowns = Unknowns(self.model, composition, bases, ())
+        self.absorbance = composition.ray(composition.feature(element))
 
     def per_s(self, settings: Settings, absorbance: np.ndarray) -> np.ndarray:
         photons = self.model.photons(settings.voltage_kv) * settings.current_ua
         return self.model.counter(settings).bin_rates(photons * np.exp(-absorbance))
+
+    def decomposed(
+        self, settings: list[Settings], seconds: np.ndarray, counts: np.ndarray, flat: np.ndarray
+    ) -> np.ndarray:
+        """The elements' amounts from counts (bin, row, column), under a noiseless flat (bin)."""
+        timed = [replace(each, exposure_s=time) for each, time in zip(settings, seconds, strict=True)]
+        mask = np.zeros(counts.shape[1:], np.uint8)
+        means = np.broadcast_to(flat[:, None, None], counts.shape).astype(np.float32)
+        flats = [FlatField.masked(pair, mask, np.inf, True) for pair in np.split(means, len(timed))]
+        pairs = zip(np.split(counts, len(timed)), flats, strict=True)
+        view = [
+            Chain().from_mean(pair, 1, own, covered=np.ones(counts.shape[2], bool)) for pair, own in pairs
+        ]
+        return self.unknowns.decomposer(timed, flats, 1).amounts(view).values
 
     def information(self, settings: Settings) -> np.ndarray:
         """Of one second."""
@@ -249,20 +266,8 @@ def noise_over_bound(
         seconds *= counts / (rates[:, 1] * seconds[:, None]).mean()
         flat, behind = (rates * seconds[:, None, None]).transpose(1, 0, 2).reshape(2, -1)
         fisher = sum(ray.information(each) * time for each, time in zip(plan.settings, seconds, strict=True))
-        light = Light(
-            counts=flat,
-            frame_counts=flat,
-            width_kev=flat,
-            total_per_s=np.full(shape, rates[:, 0].sum(), np.float32),
-        )
-        scales = np.array([0.02] * len(plan.sigma_mg_ml) + [0.8] * len(plan.bases))
-        forward = ray.model.forward(plan.settings, ray.attenuation)
         drawn = np.random.default_rng(element).poisson(behind[:, None, None], (behind.size, *shape))
-        logs = [
-            unbiased_log((image / level).astype(np.float32), level)
-            for image, level in zip(drawn, flat, strict=True)
-        ]
-        amounts = Estimator(forward, len(plan.sigma_mg_ml), light, scales).amounts(np.array(logs))[0][element]
+        amounts = ray.decomposed(plan.settings, seconds, drawn.astype(np.float32), flat)[element]
         band = ENERGY_KEV > 20
         true = np.linalg.lstsq(ray.attenuation[:, band].T, ray.absorbance[band], rcond=None)[0][element]
         ratios.append(amounts.std() / np.sqrt(np.linalg.inv(fisher)[element, element]))

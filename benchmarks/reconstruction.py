@@ -18,7 +18,7 @@ import px3ctl
 from benchmarks.common import Row, fastest, peak_memory_mb
 from benchmarks.element_maps import agents, coarse, experiment_of, solid, solution
 from px3ctl.processing.geometry import Cone, Orbit
-from px3ctl.reconstruction.basis_materials import Decomposition
+from px3ctl.reconstruction.basis_materials import Unknowns
 from px3ctl.reconstruction.projections import Projector, map_kinds
 from px3ctl.storage.scan_index import ScanIndex
 
@@ -28,7 +28,7 @@ RTK_PYTHON = "PX3CTL_RTK_PYTHON"
 
 def projector_of(index: ScanIndex, maps: list[str] | None = None) -> Projector:
     elements = index.experiment.search.elements
-    decomposition = Decomposition.of(index, index.config, elements) if elements else None
+    decomposition = Unknowns.of(index, index.config, elements) if elements else None
     return Projector(index, index.config, map_kinds(index, elements, maps), decomposition)
 
 

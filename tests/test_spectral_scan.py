@@ -4,10 +4,10 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+from px3ctl.reconstruction.flats import Flats, filled
 
 import px3ctl
 from benchmarks import element_maps as maps
-from px3ctl.reconstruction.flats import Flats, filled
 from px3ctl.storage.scan_index import ScanIndex
 from support import quick, small
 

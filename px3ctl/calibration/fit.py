@@ -36,7 +36,8 @@ from px3ctl.planning.calibrated import Parameters
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.rates import Pairs
 from px3ctl.processing.bad_pixels import DEFECTIVE
-from px3ctl.radiography.points import MeasuredPoint, ReadPoint, SampleRegions, drift_warnings
+from px3ctl.processing.open_beam import drift_warnings
+from px3ctl.radiography.points import MeasuredPoint, ReadPoint, SampleRegions
 
 # Floors on the errors: averaging 100 000 pixels gives a precision that no model of a tube deserves.
 _SPECTRUM_FLOOR = 0.01

@@ -15,8 +15,8 @@ from px3ctl.errors import FrameError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.planning.model import Pairs, PhysicalModel
+from px3ctl.processing.open_beam import MAD_TO_SIGMA
 from px3ctl.processing.outliers import Image
-from px3ctl.radiography.profile import MAD_TO_SIGMA
 
 _MIN_LEVEL = 5
 _MIN_POINTS = 4

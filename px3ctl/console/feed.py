@@ -14,8 +14,8 @@ from px3ctl.acquisition.steps import Shot
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
-from px3ctl.processing.averaging import Average, average
-from px3ctl.processing.bad_pixels import Mask, find_defects, known_defects
+from px3ctl.processing.averaging import average
+from px3ctl.processing.flat_field import FlatField
 from px3ctl.processing.outliers import Counts
 from px3ctl.radiography.live import Exposure, Meter, View
 
@@ -40,13 +40,8 @@ class FlatSet:
         self.flats = flats
 
     @cached_property
-    def flat(self) -> Average | None:
-        return average(self.flats) if self.flats else None
-
-    @cached_property
-    def mask(self) -> Mask:
-        known = known_defects(self.config.detector.frame_shape, self.config)
-        return known if self.flat is None else known | find_defects(self.flat)
+    def flat(self) -> FlatField | None:
+        return self.meter.flat_field(average(self.flats)) if self.flats else None
 
     @cached_property
     def meter(self) -> Meter:
@@ -67,17 +62,14 @@ class Snapshot:
     def view(self) -> View:
         mean = self.total.astype(np.float32)
         mean /= len(self.frames)
-        flat = self.flat_set.flat
-        return self.flat_set.meter.view(mean, flat.mean if flat else None, self.flat_set.mask)
+        return self.flat_set.meter.view(mean, len(self.frames), self.flat_set.flat)
 
     @cached_property
     def cleaned_view(self) -> View:
         """Without counter errors, as a run would measure it. Too slow for every image."""
         flat = self.flat_set.flat
-        flat_mean = flat.mean if flat else None
-        return self.flat_set.meter.view(
-            average(self.frames, flat=flat_mean).mean, flat_mean, self.flat_set.mask
-        )
+        mean = average(self.frames, flat=flat.mean if flat else None).mean
+        return self.flat_set.meter.view(mean, len(self.frames), flat)
 
     @cached_property
     def exposure(self) -> Exposure:

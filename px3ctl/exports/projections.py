@@ -12,10 +12,11 @@ from typing import Literal
 import numpy as np
 
 from px3ctl.monitor import Monitor
+from px3ctl.processing.averaging import average
+from px3ctl.processing.bad_pixels import filled
 from px3ctl.processing.outliers import Image
-from px3ctl.reconstruction.basis_materials import Decomposition
-from px3ctl.reconstruction.flats import Flats
-from px3ctl.reconstruction.projections import Projector, map_kinds
+from px3ctl.reconstruction.basis_materials import Unknowns
+from px3ctl.reconstruction.projections import Projector, ScanFlats, map_kinds
 from px3ctl.storage.nxtomo import TomoEntry, TomoFile, nxtomo_file
 from px3ctl.storage.output import check_output, to_json, write_csv, write_text
 from px3ctl.storage.runfile import export_facts
@@ -43,7 +44,7 @@ class ScanExport:
     def __init__(self, index: ScanIndex, monitor: Monitor) -> None:
         self._index = index
         self._monitor = monitor
-        self._flats = Flats(index)
+        self._flats = ScanFlats(index)
         self._shape = index.config.detector.frame_shape[1:]
         self._elements = index.experiment.search.elements
         self._done = 0
@@ -118,10 +119,11 @@ class ScanExport:
     def _means(self, shown: list[_Shown]) -> Iterator[Image]:
         flats = self._flats
         for each in shown:
-            take = each.take
-            yield (
-                flats.series(take).mean if each.is_flat else flats.counts(flats.frames(take), flats.at(take))
-            )
+            flat = flats.series(each.take) if each.is_flat else flats.at(each.take)
+            counts = filled(flat.mean.copy())
+            if not each.is_flat:
+                counts *= filled(flat.divide(average(flats.frames(each.take), flat.screened, flat.mean).mean))
+            yield counts
             self._count()
 
     def _count(self) -> None:
@@ -157,7 +159,7 @@ class ScanExport:
         index = self._index
         if not self._elements:
             return None
-        decomposition = Decomposition.of(index, index.config, self._elements)
+        decomposition = Unknowns.of(index, index.config, self._elements)
         for warning in decomposition.warnings:
             log.warning("%s", warning)
         return Projector(index, index.config, map_kinds(index, self._elements, self._elements), decomposition)

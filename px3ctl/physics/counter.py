@@ -131,6 +131,11 @@ class Counter:
         above = self.series(spectra.reshape(-1, spectra.shape[-1])).above()
         return as_bins(above).reshape(*spectra.shape[:-1], 2)
 
+    def logs_behind(self, photons: Floats, absorbance: Floats) -> Floats:
+        """ln(transmission) (n, bin) as counted behind absorbances (n, energy), pile-up included."""
+        rates = np.maximum(self.bin_rates(np.vstack([photons, photons * np.exp(-absorbance)])), 1e-300)
+        return np.asarray(np.log(rates[1:] / rates[0]))
+
     def series(self, spectra: Floats) -> RateSeries:
         """For spectra of shape (spectrum, energy)."""
         terms = np.zeros((ORDERS, len(spectra), self._height_kev.size))

@@ -14,49 +14,62 @@ import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.physics.counter import Counter
-from px3ctl.physics.grid import ENERGY_KEV, Floats
+from px3ctl.physics.grid import Floats
 
 _NODES = 4  # in each stretch of energy
 _STRETCH = 1.4  # the ratio of a stretch's ends
 _LOWEST_EDGE_KEV = 10.0  # softer photons only add to the pile-up
-_LOWEST_ABSORBANCE = -1.0  # noise can ask for negative amounts, which must not revive absorbed photons
+_MAX_EDGES = 30  # the noise of a measured absorbance looks like many
 _DARKEST = 1e-12
 
 
-class Forward:
-    """Count rates behind amounts of matter, at settings that share a voltage and a current.
+class ForwardModel:
+    """Transmissions behind amounts of matter, at settings that share a voltage and a current.
 
-    Bins run over the settings, each with its low and then its high bin.
+    Bins run over the counters, each with its low and then its high bin. Arrays are on the same energies.
 
     Args:
-        model: Of the tube and the detector.
-        settings: As read back.
+        energy_kev: Those energies.
+        photons: The open beam, per second.
+        counters: The pixel at each threshold pair.
         attenuation: Per unit of each amount, shape (unknown, energy).
+        fixed: The absorbance of matter that every ray meets but the open beam does not.
     """
 
-    def __init__(self, photons: Floats, counters: Sequence[Counter], lit: slice, attenuation: Floats) -> None:
-        nodes, interpolation, cells = _quadrature(ENERGY_KEV[lit], attenuation[:, lit])
+    def __init__(
+        self,
+        energy_kev: Floats,
+        photons: Floats,
+        counters: Sequence[Counter],
+        attenuation: Floats,
+        fixed: Floats | None = None,
+    ) -> None:
+        fixed = np.zeros_like(photons) if fixed is None else fixed
+        nodes, interpolation, cells = _quadrature(energy_kev, np.vstack([attenuation, fixed]))
         self._pile_up = counters[0].pile_up
-        self._attenuation = attenuation[:, lit][:, nodes].astype(np.float32)
+        self._attenuation = attenuation[:, nodes].astype(np.float32)
+        self._fixed = fixed[nodes].astype(np.float32)
         weighted = interpolation * photons
         self._events = (weighted @ counters[0].events).astype(np.float32)
         self._linear = (weighted @ np.hstack([counter.kernel for counter in counters])).astype(np.float32)
         forms = np.concatenate([_pair_form(counter, cells * photons) for counter in counters], axis=1)
         self._pairs = forms.reshape(nodes.size, -1).astype(np.float32)
+        self._open_pairs = forms.sum(axis=(0, 2))
         self._orders = np.hstack([_order_ratios(counter, photons) for counter in counters])
 
-    @property
-    def unknowns(self) -> int:
-        return len(self._attenuation)
+    def logs(self, amounts: Floats, flux: Floats) -> tuple[Floats, Floats]:
+        """As `rates`, with ln(transmission) in place of the counts."""
+        rates, slopes = self.rates(amounts, flux)
+        return np.log(rates / self.open_rates(flux)), slopes
 
     def rates(self, amounts: Floats, flux: Floats) -> tuple[Floats, Floats]:
         """Counts per second (ray, bin), and the slopes of their logarithms (ray, bin, unknown).
 
         Args:
-            amounts: Shape (ray, unknown).
+            amounts: Shape (ray, unknown). None is negative: that would revive absorbed photons.
             flux: Each ray's open beam, relative to the model's.
         """
-        absorbance = np.maximum(amounts.astype(np.float32) @ self._attenuation, _LOWEST_ABSORBANCE)
+        absorbance = amounts.astype(np.float32) @ self._attenuation + self._fixed
         spectra = np.exp(-np.minimum(absorbance, 30)) * flux.astype(np.float32)[:, None]
         rays, nodes = spectra.shape
         thresholds = self._linear.shape[1]
@@ -83,17 +96,17 @@ class Forward:
     def open_rates(self, flux: Floats) -> Floats:
         """Counts per second (ray, bin) with no matter."""
         kept, piled = self._weights(flux * float(self._events.sum()))
-        thresholds = self._linear.shape[1]
-        doubly = self._pairs.reshape(len(self._pairs), thresholds, -1).sum(axis=(0, 2), dtype=float)
-        above = kept * self._linear.sum(axis=0) * flux[:, None] + piled * doubly * flux[:, None] ** 2
+        above = (
+            kept * self._linear.sum(axis=0) * flux[:, None] + piled * self._open_pairs * flux[:, None] ** 2
+        )
         return np.maximum(_as_bins(above), _DARKEST)
 
-    def flux(self, total_per_s: Floats) -> Floats:
+    def flux(self, total_per_s: float) -> float:
         """The relative flux at which the open beam gives these counts per second, summed over all bins."""
-        flux = np.ones_like(total_per_s)
+        flux = np.ones(1)
         for _ in range(6):
-            flux = np.clip(flux * total_per_s / self.open_rates(flux).sum(axis=1), 1e-3, 10)
-        return flux
+            flux = np.clip(flux * total_per_s / self.open_rates(flux).sum(), 1e-3, 10)
+        return float(flux[0])
 
     def _weights(self, events: Floats) -> tuple[Floats, Floats]:
         """Of single pulses (ray, 1), and of the quadratic form (ray, threshold)."""
@@ -153,8 +166,9 @@ def _quadrature(energy_kev: Floats, attenuation: Floats) -> tuple[NDArray[np.int
 
 
 def _stretches(energy_kev: Floats, attenuation: Floats) -> Iterator[tuple[int, int]]:
-    rises = (attenuation[:, 1:] > 1.02 * np.abs(attenuation[:, :-1])).any(axis=0)
-    edges = np.flatnonzero(rises & (energy_kev[1:] > _LOWEST_EDGE_KEV)) + 1
+    rises = (attenuation[:, 1:] / np.maximum(np.abs(attenuation[:, :-1]), 1e-30)).max(axis=0)
+    edges = np.flatnonzero((rises > 1.02) & (energy_kev[1:] > _LOWEST_EDGE_KEV))
+    edges = np.sort(edges[np.argsort(rises[edges])[-_MAX_EDGES:]]) + 1
     for start, stop in pairwise([0, *edges.tolist(), energy_kev.size]):
         ends = energy_kev[start], energy_kev[stop - 1]
         count = max(math.ceil(math.log(ends[1] / ends[0]) / math.log(_STRETCH)), 1)

@@ -48,7 +48,7 @@ def check_elements(elements: tuple[str, ...], config: InstrumentConfig, voltage_
             )
 
 
-class Makeup:
+class Composition:
     """A ray's attenuation is a sum over the elements, in g/cm², and over bases, in cm.
 
     A basis is the rest of one material: all of it but the elements.

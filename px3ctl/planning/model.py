@@ -18,7 +18,6 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
 from px3ctl.config.settings import Settings
 from px3ctl.physics.counter import Counter, PileUp, RateSeries, nominal_dead_time_s
-from px3ctl.physics.forward_model import Forward
 from px3ctl.physics.grid import ENERGY_KEV, STEP_KEV, Floats, smooth, sum_above
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.physics.response import NOMINAL_SIGMA_KEV, Response, ReweightedResponse
@@ -192,12 +191,12 @@ class PhysicalModel(Model):
         thresholds = settings.low_kev, settings.high_kev
         return Counter(self._response_at(settings.voltage_kv), self.pile_up, thresholds, lit)
 
-    def forward(self, settings: Sequence[Settings], attenuation: Floats) -> Forward:
-        """Of settings that share a voltage and a current, for attenuations (unknown, energy)."""
-        photons = self.photons(settings[0].voltage_kv) * settings[0].current_ua
-        bright = np.flatnonzero(photons > 1e-6 * photons.max())
+    def open_beam(self, settings: Settings) -> tuple[Floats, slice]:
+        """Photons per second, and the energies of the grid that they are given on."""
+        photons = self.photons(settings.voltage_kv) * settings.current_ua
+        bright = np.flatnonzero(photons > 1e-7 * photons.max())
         lit = slice(bright[0], bright[-1] + 1)
-        return Forward(photons[lit], [self.counter(each, lit) for each in settings], lit, attenuation)
+        return photons[lit], lit
 
     def rates(self, voltage_kv: int, pairs: Pairs, transmissions: Floats) -> Rates:
         gain = None

@@ -20,7 +20,6 @@ from px3ctl.planning.timing import duration
 from px3ctl.planning.warnings import view_warnings
 from px3ctl.procedures.procedure import briefing_lines
 from px3ctl.processing.averaging import Average, Averager
-from px3ctl.processing.bad_pixels import find_defects, known_defects
 from px3ctl.radiography.centring import NothingInView, Placement, locate
 from px3ctl.radiography.live import Exposure, Meter, View
 from px3ctl.storage.output import describe_time
@@ -107,9 +106,8 @@ def take_preview(
 ) -> tuple[View, Exposure]:
     """EMITS X-RAYS, and leaves the sample in the beam."""
     flat, sample = _take_means(session, _preview_steps(settings, frames), Monitor())
-    mask = known_defects(flat.mean.shape, session.config) | find_defects(flat)
     meter = Meter(experiment, session.config, session.settings)
-    view = meter.view(sample.mean, flat.mean, mask)
+    view = meter.view(sample.mean, sample.frames, meter.flat_field(flat))
     return view, meter.read(view)
 
 
@@ -149,14 +147,15 @@ def check_centring(
     order = sorted(angles)
     steps = [*_centring_steps(settings, order), Step("rest", angle_deg=stage.angle_deg())]
     flat, *taken = _take_means(session, steps, monitor)
-    mask = known_defects(flat.mean.shape, session.config) | find_defects(flat)
     meter = Meter(experiment, session.config, session.settings)
+    flat_field = meter.flat_field(flat)
+    open_beam = flat_field.mean.sum(axis=0)
     # Uncorrected, dead time can hide light matter altogether.
-    views = [
-        meter.view(taken[order.index(angle)].mean, flat.mean, mask).corrected.sum(axis=0) for angle in angles
-    ]
+    views = [meter.view(taken[order.index(angle)].mean, _CENTRING_FRAMES, flat_field) for angle in angles]
     try:
-        placement = locate(flat.mean.sum(axis=0), views, mask == 0)
+        placement = locate(
+            open_beam, [view.transmission.total * open_beam for view in views], flat_field.mask == 0
+        )
     except NothingInView:
         raise FrameError(
             "no sample shows in any view; is it mounted, and at the height of the beam?"

@@ -1,4 +1,4 @@
-"""Which pixels not to trust, and why."""
+"""Bad pixels: which ones not to trust and why, and filling the gaps that they leave."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy.ndimage import median_filter
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.processing.averaging import Average
-from px3ctl.processing.outliers import SIGMAS, Image
+from px3ctl.processing.outliers import SIGMAS, Counts, Image
 
 Mask = NDArray[np.uint8]
 
@@ -33,6 +33,8 @@ class Flag(enum.IntFlag):
     """Shown in the images, since the flat corrects its gain, but its noise is not typical."""
     NO_COUNTS = 64
     """A bin counted nothing or lost all its counts to rejection. Images that need no such bin keep it."""
+    NOT_DECOMPOSED = 128
+    """Too few counts came through to tell the amounts, which are filled in from either side."""
 
 
 DEFECTIVE = int(Flag.DEAD | Flag.HOT_OR_WEAK | Flag.UNSTABLE | Flag.OVERFLOW | Flag.LISTED)
@@ -42,14 +44,21 @@ def flag(mask: Mask, where: NDArray[np.bool_] | np.bool_, reason: Flag) -> None:
     mask[where] |= np.uint8(reason)
 
 
-def known_defects(shape: tuple[int, ...], config: InstrumentConfig | None) -> Mask:
-    """What the instrument's description says, if it describes images of this shape."""
+def known_defects(
+    shape: tuple[int, ...], config: InstrumentConfig | None, test: tuple[Counts, float] | None = None
+) -> Mask:
+    """What is known without flats: from the instrument, if it has this shape, and from an overflow test.
+
+    `test` is the test's frame, and its share of the full exposure.
+    """
     mask = np.zeros(shape[-2:], np.uint8)
     if config is not None and config.detector.frame_shape[1:] == mask.shape:
         mask[:, config.detector.seam_columns] = Flag.SEAM
         if config.calibration and config.calibration.defects:
             rows, columns = np.array(config.calibration.defects).T
             mask[rows, columns] |= np.uint8(Flag.LISTED)
+    if config is not None and test is not None:
+        flag(mask, would_wrap(*test, config.detector.max_count), Flag.OVERFLOW)
     return mask
 
 
@@ -118,3 +127,28 @@ def would_wrap(counts: NDArray[np.uint16], share: float, max_count: int) -> NDAr
     if expected < _MIN_TILE_COUNTS:  # too short to judge one pixel by
         return np.zeros(counts.shape[1:], dtype=bool)
     return np.asarray((counts > expected - 2 * np.sqrt(expected)).any(axis=0))
+
+
+def filled(images: Image) -> Image:
+    """In place, with each NaN interpolated along its row; in a row of nothing else, down its column."""
+    if _fill_lines(images):
+        turned = np.ascontiguousarray(images.swapaxes(-1, -2))
+        _fill_lines(turned)
+        images[...] = np.nan_to_num(turned).swapaxes(-1, -2)
+    return images
+
+
+def _fill_lines(images: Image) -> bool:
+    """Along the last axis. Returns whether any gap is left."""
+    values = images.reshape(-1)
+    length = images.shape[-1]
+    gaps = np.flatnonzero(np.isnan(values))
+    starts_run = (np.diff(gaps, prepend=-2) > 1) | (gaps % length == 0)
+    run = np.cumsum(starts_run) - 1
+    first = gaps[starts_run][run]
+    last = gaps[np.roll(starts_run, -1)][run]
+    left = np.where(first % length == 0, np.nan, values.take(first - 1))
+    right = np.where(last % length == length - 1, np.nan, values.take(last + 1, mode="clip"))
+    between = left + (right - left) * (gaps - first + 1) / (last - first + 2)
+    values[gaps] = np.where(np.isnan(between), np.fmax(left, right), between)
+    return bool(np.isnan(values[gaps]).any())

@@ -10,27 +10,23 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from px3ctl.physics.counter import Counter
 from px3ctl.physics.grid import Floats
-from px3ctl.processing.local_means import local_mean
 from px3ctl.processing.outliers import Image
 
 _PATHS = 300
 _LONGEST = 1.5  # times the described thickness
 _SQUARINGS = 5  # up to the transmission's 32nd power, as soft photons die out that much faster
 _TILT_TERMS = 3
-_SMOOTHING_PX = 3, 15  # the least and the most
-_ENOUGH_COUNTS = 2000  # within that, in the open beam's emptier bin
 _SCATTER = 2e-3  # of the transmissions fitted to, so that the result does not amplify noise
 
 
 @dataclass(frozen=True)
-class RateCorrection:
+class DeadTimeCorrection:
     """From the transmissions counted at one set of settings to those that a faint beam would give.
 
-    Make it once with `fit`, and call `apply` for each image.
+    Make it once with `fit`. Its `gain` is not linear, so read it from transmissions with little noise.
     """
 
     low_share: float
@@ -45,7 +41,7 @@ class RateCorrection:
     @classmethod
     def fit(
         cls, counter: Counter, photons: Floats, features: Floats, surroundings: Floats | None = None
-    ) -> RateCorrection:
+    ) -> DeadTimeCorrection:
         """Fit the correction for one sample.
 
         Args:
@@ -80,29 +76,6 @@ class RateCorrection:
                 image += coefficient * term
         np.clip(gain, 0.5, 2, out=gain)  # only corrupted counts get that far
         return gain
-
-    def apply(self, transmission: Image, smoothing_px: int = 1) -> Image:
-        """Sample counts over flat counts (bin, row, column), corrected.
-
-        The gain is not linear, so a pixel's noise biases it: by up to 0.5 % in the open beam at 300 counts.
-        With `smoothing_px`, it is read from the mean over that many rows and columns.
-        """
-        smooth = transmission if smoothing_px == 1 else local_mean(transmission, smoothing_px)
-        return transmission * self.gain(smooth)
-
-    def image_gain(self, flat: Image, sample: Image, usable: NDArray[np.bool_]) -> Image:
-        """The gain of mean counts (bin, row, column), read from the usable pixels around each."""
-        with np.errstate(all="ignore"):
-            transmission = np.where(flat > 0, sample / flat, np.float32(np.nan))
-        level = max(float(np.median(np.nan_to_num(flat[:, ::4, ::4]), axis=(1, 2)).min()), 1e-3)
-        size = int(np.clip(np.ceil(np.sqrt(_ENOUGH_COUNTS / level)), *_SMOOTHING_PX)) | 1
-        smooth = local_mean(np.where(usable, transmission, np.float32(np.nan)), size)
-        return np.nan_to_num(self.gain(np.where(np.isfinite(smooth), smooth, transmission)), nan=1.0)
-
-    def counts(self, flat: Image, sample: Image, gain: Image) -> tuple[Image, Image]:
-        """Flat and sample counts as a detector without dead time would give them."""
-        open_gain = self.open_gain.astype(np.float32)[:, None, None]
-        return flat * open_gain, sample * gain * open_gain
 
 
 def _likely_paths(features: Floats, surroundings: Floats | None) -> Floats:

@@ -1,190 +1,246 @@
-"""The amount of each element along every ray of a view.
+"""Material decomposition: from a view's transmissions to the amounts of elements and basis materials.
 
-Inverting the model pixel by pixel is biased at low counts. It is inverted for blocks of pixels, and each
-pixel's own deviation from its block is carried through linearly, with the weights of least variance.
+Rays that look alike form a group. The model is solved for each group among amounts that are physically
+possible, where it is well behaved. From there each ray takes one linear step, with the weights of least
+variance and without bounds, so that noise averages to zero and nothing can run away.
 """
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
-from px3ctl.physics.forward_model import Forward
+from px3ctl.config.settings import Settings
+from px3ctl.physics.forward_model import ForwardModel
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.noise import NoiseLaw
-from px3ctl.processing.geometry import Pixels
+from px3ctl.processing.bad_pixels import filled
+from px3ctl.processing.chain import Transmission
+from px3ctl.processing.flat_field import FlatField
+from px3ctl.processing.geometry import binned
+from px3ctl.processing.outliers import Image, Indices
 
-_LOG_COUNTS = 100  # a logarithm is taken of no fewer, where neighbours can make them up
-_WIDEST_WINDOW = 15
-_BLOCK_COUNTS = 10_000
-_MAX_BLOCKS = 3000
-_BLOCK_PIXELS = 16, 1024
-_MAX_STEPS = 12
-_CLOSE = 0.01  # in the logarithm; the linear step takes care of the rest
-
-
-def window_mean(images: Pixels, window: tuple[int, int]) -> Pixels:
-    """Over odd numbers of rows and columns, in the last two axes."""
-    if window == (1, 1):
-        return images
-    if window != (3, 3):
-        return np.asarray(uniform_filter(images, window, mode="nearest", axes=(-2, -1)))
-    # The usual window, for which shifted sums are four times as fast.
-    padded = np.pad(images, [(0, 0)] * (images.ndim - 2) + [(1, 1), (1, 1)], mode="edge")
-    down = padded[..., :-2, :] + padded[..., 2:, :]
-    down += padded[..., 1:-1, :]
-    mean = down[..., :-2] + down[..., 2:]
-    mean += down[..., 1:-1]
-    mean /= 9
-    return mean
-
-
-def unbiased_log(transmission: Pixels, open_counts: float) -> Pixels:
-    """ln(transmission) of one image, without the bias of few counts, and finite where there are none."""
-    stride = max(math.isqrt(transmission.size // 4000), 1)
-    darkest = float(np.percentile(transmission[::stride, ::stride], 5)) * open_counts
-    width = min(math.ceil(math.sqrt(_LOG_COUNTS / max(darkest, 1e-3))) | 1, _WIDEST_WINDOW)
-    window = min(width, len(transmission) - 1 | 1), width
-    counts = np.float32(open_counts * math.prod(window))
-    local = np.maximum(window_mean(transmission, window), 0.5 / counts)
-    logs: Pixels = np.log(local)
-    logs += (transmission + 0.5 / counts) / local
-    logs -= 1
-    return logs
+DENSEST_G_CM3 = 22.6
+_ABSORBANCE_STEP = 0.06  # between groups, in the root of the absorbance
+_TILT_STEP = 0.1  # between groups, in a bin's absorbance less that of all
+_FLUX_STEP = 0.04
+_DARKEST = 1e-6  # transmission
+_MAX_STEPS = 15
+_CLOSE = 0.01  # in the logarithms; the linear step takes care of the rest
+_HOPELESS = 10  # times the error on an element's described ray
+_CLEAR = 0.25  # of the amount: with a smaller error, it is still known better than by interpolation
+_SUMMED = 3  # times the model's counts: frames that are so bright have been added up
 
 
 @dataclass(frozen=True, kw_only=True)
-class Light:
-    """The open beam of a scan's views, as its flats show it."""
+class Amounts:
+    """Images (unknown, row, column), in the units of the model's unknowns."""
 
-    counts: Floats
-    """In a binned pixel and a whole view, by bin."""
-    frame_counts: Floats
-    """In an unbinned pixel and one frame, by bin."""
-    width_kev: Floats
-    total_per_s: Pixels
-    """In an unbinned pixel, summed over the bins: a smooth image of binned pixels."""
+    values: Image
+    variances: Image
+    is_filled: NDArray[np.bool_]
+    """Where the counts cannot tell the amount, so that it is interpolated along the row."""
 
 
-class Estimator:
-    """Decomposes views of one size.
+class Decomposer:
+    """Decomposes views that share their settings and their size.
 
     Args:
-        forward: The model, with the elements as its first unknowns.
-        elements: How many there are.
-        light: The open beam.
-        scales: The size that each unknown may be expected to reach. It steadies the first estimate only.
+        model: The unknowns that are wanted come first in it.
+        settings: Of each threshold pair, as read back.
+        flats: Of each pair, at any time; they show the shape of the beam.
+        described: For each wanted unknown, ln(transmission) (bin) on a ray through what holds it.
+        most: The largest amount of each unknown that is physically possible.
+        binning: That of the views.
         noise: Where calibration found more than Poisson's.
     """
 
     def __init__(
-        self, forward: Forward, elements: int, light: Light, scales: Floats, noise: NoiseLaw | None = None
+        self,
+        model: ForwardModel,
+        settings: Sequence[Settings],
+        flats: Sequence[FlatField],
+        described: Floats,
+        most: Floats,
+        binning: int = 1,
+        noise: NoiseLaw | None = None,
     ) -> None:
-        self._forward = forward
-        self._elements = elements
-        self._light = light
-        self._scales = scales
+        self._model = model
+        self._most = most
         self._noise = noise
-        self._shape = light.total_per_s.shape
-        self._block = _block_shape(self._shape, float(np.median(light.counts)))
-        total_per_s = self._block_means(light.total_per_s[None])[:, 0]
-        self._flux = forward.flux(total_per_s)
-        self._brightness = total_per_s / total_per_s.mean()
+        self._exposure_s = np.repeat([each.exposure_s for each in settings], 2)
+        self._width_kev = np.ravel([(each.high_kev - each.low_kev, np.inf) for each in settings])
+        self._brightness = _beam_shape(flats, binning).ravel()
+        self._brightness_steps = np.rint(np.log(self._brightness) / _FLUX_STEP).astype(np.int64)
+        self._described = described
+        self._described_slopes = solve(model, described, most)[1]
 
-    def amounts(self, logs: Pixels, drift: float = 1.0) -> tuple[Pixels, Pixels]:
-        """From ln(transmission) (bin, row, column), in a beam `drift` times as bright as `light`.
+    def amounts(self, view: Sequence[Transmission]) -> Amounts:
+        """From the transmissions of each threshold pair. It may be called from several threads at once."""
+        shape = view[0].counted.shape[1:]
+        logs = np.vstack([pair.logs(pair.counted) for pair in view]).reshape(2 * len(view), -1)
+        level = np.vstack([pair.level for pair in view]).reshape(logs.shape)
+        open_counts = np.concatenate([pair.open_counts for pair in view])
+        frame_counts = np.concatenate([pair.frame_counts for pair in view])
 
-        Returns:
-            The amounts in g/cm² (element, row, column), and their variance in one pixel, as a coarse image
-            of the same area for each element.
-        """
-        measured = self._block_means(logs)
-        flux = self._flux * drift
-        first, expected, slopes = self._first_estimate(measured, flux)
-        weighted = slopes.transpose(0, 2, 1) * self._weights(expected, drift)[:, None]
-        covariance = np.linalg.inv(_steadied(weighted @ slopes))[:, : self._elements]
-        gains = covariance @ weighted
-        offsets = first[:, : self._elements] - (gains @ expected[..., None])[..., 0]
-        scales = self._scales[: self._elements]
-        amounts = self._applied(gains * scales[:, None], offsets * scales, logs)
-        variances = np.einsum("nee->ne", covariance[..., : self._elements]) * scales**2
-        return amounts, self._grid(variances)
+        def weights_behind(transmission: Floats) -> Floats:
+            """One over the variance of a pixel's logarithms."""
+            fano = self._noise.fano(frame_counts * transmission, self._width_kev) if self._noise else 1.0
+            return np.asarray(open_counts * transmission / np.maximum(fano, 1e-9))
 
-    def _first_estimate(self, measured: Floats, flux: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each block's amounts in units of the scales, with its logarithms and their slopes."""
-        forward = self._forward
-        blocks, bins = measured.shape
-        amounts = np.zeros((blocks, forward.unknowns))
-        expected = np.zeros((blocks, bins))
-        slopes = np.zeros((blocks, bins, forward.unknowns))
-        open_logs = np.log(forward.open_rates(flux))
-        weights = self._weights(measured, 1.0) * math.prod(self._block)
-        active = np.arange(blocks)
-        for steps_left in reversed(range(_MAX_STEPS)):
-            rates, by_amount = forward.rates(amounts[active] * self._scales, flux[active])
-            jacobian = by_amount * self._scales
-            expected[active] = np.log(rates) - open_logs[active]
-            slopes[active] = jacobian
-            weighted = jacobian.transpose(0, 2, 1) * weights[active, None]
-            pull = weighted @ (measured[active] - expected[active])[..., None] - amounts[active, :, None]
-            step = np.linalg.solve(weighted @ jacobian + np.eye(forward.unknowns), pull)
-            is_far = np.abs(jacobian @ step).max(axis=(1, 2)) > _CLOSE
-            active = active[is_far]
-            if not (active.size and steps_left):
-                break
-            amounts[active] += step[is_far, :, 0]
-        return amounts, expected, slopes
+        # An unknown is held back only far beyond both its noise and what is possible.
+        described = weights_behind(np.exp(self._described))
+        usual = np.sqrt(_linear_estimator(self._described_slopes, described, 1e3 * self._most)[1])
+        reach = np.maximum(self._most, 3 * _HOPELESS * usual.max(axis=0))
 
-    def _weights(self, logs: Floats, drift: float) -> Floats:
-        """One over the variance of a pixel's logarithms, shape (block, bin)."""
-        share = np.exp(np.clip(logs, -30, 1)) * self._brightness[:, None] * drift
-        counts = self._light.counts * share
-        if self._noise is None:
-            return np.asarray(counts)
-        return np.asarray(counts / self._noise.fano(self._light.frame_counts * share, self._light.width_kev))
+        group, sizes = self._groups(level, open_counts)
+        brightness = _means(self._brightness[None], group, sizes)
+        weights = weights_behind(_means(level, group, sizes) * brightness)
+        measured = _means(logs, group, sizes)
+        flux = self._flux(frame_counts) * brightness[:, 0]
+        possible, reached, slopes = _possible(self._model, measured, weights * sizes[:, None], flux, reach)
+        gains, variances = _linear_estimator(slopes, weights, reach)
+        offsets = possible - np.einsum("gub,gb->gu", gains, reached)
 
-    def _block_means(self, images: Pixels) -> Floats:
-        """Shape (block, image)."""
-        rows, columns = (
-            np.arange(0, size, step) for size, step in zip(self._shape, self._block, strict=True)
-        )
-        by_rows = np.stack([images[:, row : row + self._block[0]].mean(axis=1) for row in rows], axis=1)
-        means = np.add.reduceat(by_rows, columns, axis=2) / np.diff(columns, append=self._shape[1])
-        return np.asarray(means.reshape(len(images), -1).T, float)
+        wanted = len(self._described)
+        values = _applied(gains[:, :wanted], offsets[:, :wanted], group, logs).reshape(wanted, *shape)
+        errors = np.sqrt(variances[:, :wanted])
+        is_hopeless = errors > np.maximum(_HOPELESS * usual.diagonal(), _CLEAR * possible[:, :wanted])
+        by_ray = variances[:, :wanted].T.astype(np.float32).take(group, axis=1).reshape(values.shape)
+        is_filled = is_hopeless.T.take(group, axis=1).reshape(values.shape)
+        if is_hopeless.any():
+            values[is_filled] = by_ray[is_filled] = np.nan
+            filled(values)
+            filled(by_ray)
+        return Amounts(values=values, variances=by_ray, is_filled=is_filled)
 
-    def _grid(self, by_block: Floats) -> Pixels:
-        """(block, ...) as (..., row of blocks, column of blocks)."""
-        rows = -(-self._shape[0] // self._block[0])
-        return np.moveaxis(by_block, 0, -1).reshape(*by_block.shape[1:], rows, -1).astype(np.float32)
+    def _flux(self, frame_counts: Floats) -> float:
+        """Relative to the model's, as the open beam shows it."""
+        flux = self._model.flux(float((frame_counts / self._exposure_s).sum()))
+        return flux if flux < _SUMMED else 1.0
 
-    def _spread(self, by_block: Floats) -> Pixels:
-        """(block, ...) as (..., row of blocks, column)."""
-        return np.repeat(self._grid(by_block), self._block[1], axis=-1)[..., : self._shape[1]]
-
-    def _applied(self, gains: Floats, offsets: Floats, logs: Pixels) -> Pixels:
-        amounts = np.empty((self._elements, *self._shape), np.float32)
-        spread_gains = self._spread(gains)
-        spread_offsets = self._spread(offsets)
-        for band, row in enumerate(range(0, self._shape[0], self._block[0])):
-            rows = slice(row, row + self._block[0])
-            np.einsum("ebc,brc->erc", spread_gains[:, :, band], logs[:, rows], out=amounts[:, rows])
-            amounts[:, rows] += spread_offsets[:, band, None]
-        return amounts
+    def _groups(self, level: Image, open_counts: Floats) -> tuple[Indices, Indices]:
+        """Each ray's group, and each group's size."""
+        logs = np.log(np.maximum(level, np.float32(_DARKEST)))
+        total = np.log(np.maximum((open_counts / open_counts.sum()).astype(np.float32) @ level, _DARKEST))
+        # The spectrum changes fastest in the first matter, which takes the soft photons.
+        depth = np.sqrt(np.maximum(np.float32(0.04) - total, 0)) / np.float32(_ABSORBANCE_STEP)
+        tilts = np.arcsinh(logs - total) / np.float32(_TILT_STEP)
+        keys = self._brightness_steps.copy()
+        for steps in (depth, *tilts):
+            keys *= 101
+            keys += np.rint(steps).astype(np.int64)
+        _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        return group, sizes
 
 
-def _steadied(fisher: Floats) -> Floats:
-    """Behind something opaque there is no information, and the matrix must still have an inverse."""
-    floor = 1e-12 * np.einsum("nii->n", fisher) + 1e-9
-    return np.asarray(fisher + floor[:, None, None] * np.eye(fisher.shape[-1]))
+def solve(model: ForwardModel, logs: Floats, most: Floats) -> tuple[Floats, Floats]:
+    """For noiseless ln(transmissions) (ray, bin): the amounts, and the slopes (ray, bin, unknown)."""
+    weights = 1e12 * np.exp(logs)
+    possible, reached, slopes = _possible(model, logs, weights, np.ones(len(logs)), most)
+    gains, _ = _linear_estimator(slopes, weights, most)
+    return possible + np.einsum("rub,rb->ru", gains, logs - reached), slopes
 
 
-def _block_shape(shape: tuple[int, ...], counts: float) -> tuple[int, int]:
-    """Taller than wide, since most samples change faster along the rows than down the columns."""
-    area = float(np.clip(_BLOCK_COUNTS / counts, *_BLOCK_PIXELS))
-    area = max(area, math.prod(shape) / _MAX_BLOCKS)
-    columns = math.floor(math.sqrt(area / 2))
-    rows = min(math.ceil(area / columns), shape[0])
-    return rows, max(columns, math.floor(area / rows / 2))
+def filled_warning(what: str, rays: int, of_rays: int) -> str:
+    return (
+        f"{rays} rays ({rays / of_rays:.2%}) have too few counts to tell {what}, and were filled in from "
+        "either side, so what absorbs them does not read true; raise the voltage, or use a thinner sample"
+    )
+
+
+def _possible(
+    model: ForwardModel, measured: Floats, weights: Floats, flux: Floats, reach: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The amounts of zero or more that best fit logarithms (ray, bin), their own logarithms, and slopes.
+
+    Gauss–Newton steps are shortened until they lower the misfit, so they cannot diverge.
+    """
+
+    def misfit(rays: Indices, amounts: Floats, logs: Floats) -> Floats:
+        of_counts = (weights[rays] * (measured[rays] - logs) ** 2).sum(axis=1)
+        return np.asarray(of_counts + ((amounts / reach) ** 2).sum(axis=1))
+
+    rays = np.arange(len(measured))
+    amounts = np.zeros((rays.size, reach.size))
+    logs, slopes = model.logs(amounts, flux)
+    least = misfit(rays, amounts, logs)
+    stride = np.ones(rays.size)
+    for _ in range(_MAX_STEPS):
+        linear = measured[rays] - logs[rays] + np.einsum("rbu,ru->rb", slopes[rays], amounts[rays])
+        step = _non_negative(slopes[rays], weights[rays], linear, reach) - amounts[rays]
+        step *= stride[rays, None]
+        is_far = np.abs(np.einsum("rbu,ru->rb", slopes[rays], step)).max(axis=1) > _CLOSE
+        rays = rays[is_far]
+        if not rays.size:
+            break
+        trial = amounts[rays] + step[is_far]
+        trial_logs, trial_slopes = model.logs(trial, flux[rays])
+        trial_misfit = misfit(rays, trial, trial_logs)
+        is_better = trial_misfit < least[rays]
+        stride[rays] = np.where(is_better, 1, stride[rays] / 3)
+        moved = rays[is_better]
+        amounts[moved] = trial[is_better]
+        logs[moved] = trial_logs[is_better]
+        slopes[moved] = trial_slopes[is_better]
+        least[moved] = trial_misfit[is_better]
+    return amounts, logs, slopes
+
+
+def _covariance(slopes: Floats, weights: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """Of the amounts (ray, unknown, unknown), and the gains (ray, unknown, bin) of least variance.
+
+    Where the counts say nothing of an unknown, its error is its `reach`.
+    """
+    scaled = slopes * reach
+    weighted = scaled.transpose(0, 2, 1) * weights[:, None]
+    information = weighted @ scaled
+    floor = 1 + 1e-13 * np.einsum("ruu->r", information)  # or rounding could make it singular
+    covariance = np.linalg.inv(information + floor[:, None, None] * np.eye(reach.size))
+    return covariance * np.outer(reach, reach), covariance @ weighted * reach[:, None]
+
+
+def _linear_estimator(slopes: Floats, weights: Floats, reach: Floats) -> tuple[Floats, Floats]:
+    """The gains (ray, unknown, bin), and the variances (ray, unknown)."""
+    covariance, gains = _covariance(slopes, weights, reach)
+    return gains, np.einsum("ruu->ru", covariance)
+
+
+def _non_negative(slopes: Floats, weights: Floats, logs: Floats, reach: Floats) -> Floats:
+    """Weighted least squares. The most clearly negative amount is fixed at zero, until none is left."""
+    covariance, gains = _covariance(slopes, weights, reach)
+    amounts = np.einsum("rub,rb->ru", gains, logs)
+    is_free = np.ones(amounts.shape, bool)
+    while (rays := np.flatnonzero((amounts < 0).any(axis=1))).size:
+        errors = np.sqrt(np.maximum(np.einsum("ruu->ru", covariance[rays]), 1e-100))
+        worst = (amounts[rays] / errors).argmin(axis=1)
+        coupling = covariance[rays, worst]
+        share = coupling / np.maximum(covariance[rays, worst, worst], 1e-100)[:, None]
+        is_free[rays, worst] = False
+        amounts[rays] = (amounts[rays] - share * amounts[rays, worst, None]) * is_free[rays]
+        covariance[rays] -= share[:, :, None] * coupling[:, None]
+    return np.asarray(amounts)
+
+
+def _means(values: Image, group: Indices, sizes: Indices) -> Floats:
+    """Of values (n, ray), in each group: shape (group, n)."""
+    return np.array([np.bincount(group, row) / sizes for row in values]).T
+
+
+def _applied(gains: Floats, offsets: Floats, group: Indices, logs: Image) -> Image:
+    """Each ray's logarithms (bin, ray) through its group's linear map: shape (unknown, ray)."""
+    values = offsets.T.astype(np.float32).take(group, axis=1)
+    for by_group, log in zip(gains.T.astype(np.float32), logs, strict=True):
+        values += by_group.take(group, axis=1) * log
+    return values
+
+
+def _beam_shape(flats: Sequence[FlatField], binning: int) -> Image:
+    """Relative to its mean. What varies from pixel to pixel is gain, which causes no pile-up."""
+    total = binned(filled(np.sum([flat.mean.sum(axis=0) for flat in flats], axis=0)), binning)
+    smooth = np.maximum(uniform_filter(total, max(total.shape[1] // 8, 1), mode="reflect"), 1e-6)
+    return np.asarray(smooth / smooth.mean())

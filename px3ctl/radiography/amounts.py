@@ -107,7 +107,7 @@ def _false_readings(
     if not names:
         return {}
     paths = np.array([described.absorbance(name, depths[name]) for name in names])
-    densities, _ = elements.basis.invert(elements.basis.logs_behind(paths))
+    densities = elements.basis.densities_behind(paths)
     return {
         name: {
             symbol: float(_MG_PER_G * fractions @ pair)

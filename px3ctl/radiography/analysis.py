@@ -12,7 +12,11 @@ from numpy.typing import NDArray
 from px3ctl.config.region import Region
 from px3ctl.physics.modalities import MODALITIES, Mix
 from px3ctl.processing.averaging import Average, changed_share
-from px3ctl.processing.bad_pixels import DEFECTIVE, Flag, Mask, find_defects, flag
+from px3ctl.processing.bad_pixels import DEFECTIVE, Flag, Mask, flag
+from px3ctl.processing.chain import Transmission
+from px3ctl.processing.decomposition import filled_warning
+from px3ctl.processing.flat_field import FlatField
+from px3ctl.processing.open_beam import drift_warnings
 from px3ctl.processing.outliers import Image
 from px3ctl.radiography.amounts import Zero, amount_maps, measure_amounts
 from px3ctl.radiography.cnr import (
@@ -28,10 +32,8 @@ from px3ctl.radiography.cnr import (
     mean_of,
     measure_cnr,
 )
-from px3ctl.radiography.decompose import Exposure, decompose
 from px3ctl.radiography.locate import Located, locate
-from px3ctl.radiography.open_beam import DRIFT_WARNING
-from px3ctl.radiography.scope import Depth, Scope
+from px3ctl.radiography.scope import BasisPair, Depth, Scope
 
 ByRegion = dict[str, dict[str, Measured]]
 
@@ -41,7 +43,7 @@ _FEW_REJECTED = 3  # noise alone costs a single frame that many counts
 @dataclass(frozen=True)
 class ImageAnalysis:
     images: dict[str, Image] = field(repr=False)
-    """By modality, NaN at masked pixels; corrected for dead time and pile-up where the settings are known."""
+    """By modality, NaN at masked pixels; corrected for drift, and with known settings for dead time."""
     mask: Mask = field(repr=False)
     contrast: tuple[str, str]
     regions: dict[str, Region]
@@ -122,56 +124,71 @@ class Pictures:
     amount_maps: dict[str, Image]
 
 
-def analyze_counts(flat: Average, sample: Average, scope: Scope, known: Mask, reject: bool) -> ImageAnalysis:
-    """The images, regions, CNR and decomposition of a radiograph. `known` flags pixels beforehand."""
-    mask = known | find_defects(flat)
-    located = locate(flat.mean, sample.mean, mask, scope)
-    warnings = [*located.warnings, *_about_the_frames(flat, sample, located, reject)]
+def analyze_counts(
+    flat: FlatField, flats: Average, sample: Average, scope: Scope, reject: bool
+) -> ImageAnalysis:
+    """The images, regions, CNR and decomposition of a radiograph. `flat` is made from the `flats`."""
+    counts = sample.mean
+    located = locate(flat, counts, sample.frames, scope)
+    transmission = located.transmission
+    raw_flat = FlatField.masked(flats.raw_mean, flat.mask, flats.frames, screened=False)
     if not reject:  # it still served to find the defects and the regions
-        flat = replace(flat, mean=flat.raw_mean, screened=False)
-        sample = replace(sample, mean=sample.raw_mean, screened=False)
+        flat = raw_flat
+        counts = sample.raw_mean
+        transmission = scope.chain.from_mean(counts, sample.frames, flat, seen=transmission.open_beam)
+    mask = flat.mask.copy()
     usable = mask == 0
-    exposure = _exposure(flat, sample, mask, located)
-    open_beam = _without_defects(flat.mean, mask)
-    counted = count_channels(open_beam, sample.mean)
-    flag(mask, np.isnan(counted["low"] + counted["high"]) & (mask & DEFECTIVE == 0), Flag.NO_COUNTS)
-    analysis = _measure(counted, mask, usable, scope.contrast, located.regions)
+    channels = count_channels(flat.mean, counts)
+    flag(mask, np.isnan(channels["low"] + channels["high"]) & (mask & DEFECTIVE == 0), Flag.NO_COUNTS)
+    analysis = _measure(channels, mask, usable, scope.contrast, located.regions)
 
     def cnr_of(channels: Channels) -> dict[str, Measured]:
         return _cnr(channels, usable, scope.contrast, located.regions)[0]
 
-    if scope.correction is not None and located.gain is not None:
-        corrected = count_channels(*scope.correction.counts(open_beam, sample.mean, located.gain))
-        images = _images(corrected, analysis.weights)
-        analysis = replace(analysis, images=images, cnr_corrected=cnr_of(corrected))
-    if flat.screened and sample.screened:
-        share = np.average([flat.rejected_share, sample.rejected_share], weights=[flat.frames, sample.frames])
-        unscreened = count_channels(_without_defects(flat.raw_mean, mask), sample.raw_mean)
+    corrected = corrected_channels(flat, counts, transmission)
+    if reject and flats.screened and sample.screened:
+        share = np.average(
+            [flats.rejected_share, sample.rejected_share], weights=[flats.frames, sample.frames]
+        )
+        unscreened = count_channels(raw_flat.mean, sample.raw_mean)
         analysis = replace(analysis, rejected_share=float(share), cnr_without_rejection=cnr_of(unscreened))
+    drift = transmission.open_beam.drift
     analysis = replace(
         analysis,
-        drift=located.beam.drift if located.beam else None,
+        images=_images(corrected, analysis.weights),
+        cnr_corrected=cnr_of(corrected) if transmission.dead_time else {},
+        drift=drift,
         depths=located.depths,
         left_out=scope.left_out,
         pixel_um=scope.pixel_um,
         sample_frames=sample.frames,
-        warnings=(*warnings, *analysis.warnings),
+        warnings=(
+            *located.warnings,
+            *_about_the_frames(flats, sample, reject),
+            *drift_warnings(drift),
+            *analysis.warnings,
+        ),
     )
-    return _with_decomposition(analysis, located, exposure, scope, usable)
+    return _with_decomposition(analysis, replace(located, transmission=transmission), flat, scope, usable)
 
 
-def pictures_of(flat: Average, sample: Average, scope: Scope, whole: ImageAnalysis) -> Pictures:
+def pictures_of(flat: FlatField, sample: Average, scope: Scope, whole: ImageAnalysis) -> Pictures:
     """One frame or step of a series, treated as the `whole` was."""
-    located = locate(flat.mean, sample.mean, whole.mask & np.uint8(DEFECTIVE), scope, find_regions=False)
-    counts = _without_defects(flat.mean, whole.mask), sample.mean
-    if scope.correction is not None and located.gain is not None:
-        counts = scope.correction.counts(*counts, located.gain)
-    density_maps, densities = _decomposed(_exposure(flat, sample, whole.mask, located), scope)
+    transmission = scope.chain.from_mean(sample.mean, sample.frames, flat)
+    density_maps, densities, _ = _decomposed(transmission, flat, scope)
     amounts = {}
     if scope.elements is not None and densities is not None:
         amounts = amount_maps(densities, scope.elements, whole.zero)
-    images = _images(count_channels(*counts), whole.weights)
+    images = _images(corrected_channels(flat, sample.mean, transmission), whole.weights)
     return Pictures(images=images, density_maps=density_maps, amount_maps=amounts)
+
+
+def corrected_channels(flat: FlatField, counts: Image, transmission: Transmission) -> Channels:
+    """Of mean counts as a steady beam and a detector without dead time would give them; NaN at gaps."""
+    open_gain = transmission.dead_time.open_gain if transmission.dead_time else np.ones(2)
+    of_flat = (open_gain * transmission.open_beam.change).astype(np.float32)[:, None, None]
+    of_sample = open_gain.astype(np.float32)[:, None, None] * transmission.gain
+    return count_channels(flat.mean * of_flat, counts * of_sample)
 
 
 def analyze_attenuation(
@@ -183,7 +200,7 @@ def analyze_attenuation(
     return _measure(linear_channels(np.where(finite, images, np.nan)), mask, mask == 0, contrast, regions)
 
 
-def _about_the_frames(flat: Average, sample: Average, located: Located, reject: bool) -> Iterator[str]:
+def _about_the_frames(flat: Average, sample: Average, reject: bool) -> Iterator[str]:
     changed = changed_share(flat, sample)
     if changed:
         yield (
@@ -200,45 +217,49 @@ def _about_the_frames(flat: Average, sample: Average, located: Located, reject: 
             f"{rejected} pixels stand out from their neighbours and were left out as counter errors; in a "
             "single frame, real features of one or two pixels look the same, so take two or use --no-reject"
         )
-    drift = located.beam.drift if located.beam else None
-    if drift is not None and abs(drift) > DRIFT_WARNING:
-        yield f"the open beam changed by {drift:+.1%} between the flats and the sample frames"
 
 
-def _without_defects(counts: Image, mask: Mask) -> Image:
-    return np.where(mask & DEFECTIVE, np.float32(np.nan), counts)
+def _decomposed(
+    transmission: Transmission, flat: FlatField, scope: Scope
+) -> tuple[dict[str, Image], Image | None, NDArray[np.bool_]]:
+    """The contrast materials' maps, the two densities of the elements' basis, and what was filled in."""
+    is_filled = np.zeros(flat.mask.shape, bool)
 
+    def densities_of(basis: BasisPair) -> Image:
+        amounts = basis.decomposer(flat).amounts([_in_container(transmission, basis)])
+        is_filled[...] |= amounts.is_filled.any(axis=0)
+        return np.where(flat.mask & DEFECTIVE, np.float32(np.nan), amounts.values)
 
-def _exposure(flat: Average, sample: Average, mask: Mask, located: Located) -> Exposure:
-    open_beam = _without_defects(flat.mean, mask)
-    beam = located.beam
-    if beam is not None and beam.change is not None:
-        open_beam *= beam.change.astype(np.float32)[:, None, None]
-    return Exposure(
-        flat=open_beam,
-        sample=sample.mean,
-        flat_frames=flat.frames,
-        sample_frames=sample.frames,
-        open_columns=beam.columns if beam else np.zeros(mask.shape[1], dtype=bool),
-    )
-
-
-def _decomposed(exposure: Exposure, scope: Scope) -> tuple[dict[str, Image], Image | None]:
-    """The contrast materials' maps, and the two densities of the elements' basis."""
     maps = {}
     densities = None
     if scope.basis is not None:
-        densities = decompose(scope.basis, exposure)
+        densities = densities_of(scope.basis)
         maps = dict(zip(scope.basis.names, densities, strict=True))
     if scope.elements is not None and scope.elements.basis is not scope.basis:
-        densities = decompose(scope.elements.basis, exposure)
-    return maps, densities
+        densities = densities_of(scope.elements.basis)
+    return maps, densities, is_filled
+
+
+def _in_container(transmission: Transmission, basis: BasisPair) -> Transmission:
+    """The model has a container everywhere. A pixel that absorbs less than that is given the rest."""
+    if not basis.container.any():
+        return transmission
+    whole = basis.logs_behind(basis.container[None])[0].astype(np.float32)
+    logs = np.log(np.maximum(transmission.level, 1e-9))
+    missing = np.clip(1 - logs.sum(axis=0) / min(whole.sum(), -1e-9), 0, 1)
+    missing[:, transmission.open_beam.columns] = 1
+    return replace(transmission, counted=transmission.counted * np.exp(whole[:, None, None] * missing))
 
 
 def _with_decomposition(
-    analysis: ImageAnalysis, located: Located, exposure: Exposure, scope: Scope, usable: NDArray[np.bool_]
+    analysis: ImageAnalysis, located: Located, flat: FlatField, scope: Scope, usable: NDArray[np.bool_]
 ) -> ImageAnalysis:
-    maps, densities = _decomposed(exposure, scope)
+    maps, densities, is_filled = _decomposed(located.transmission, flat, scope)
+    if is_filled.any():
+        flag(analysis.mask, is_filled, Flag.NOT_DECOMPOSED)
+        usable = usable & ~is_filled
+        warning = filled_warning("the amounts", int(is_filled.sum()), is_filled.size)
+        analysis = replace(analysis, warnings=(*analysis.warnings, warning))
     if maps:
         means = {
             name: {

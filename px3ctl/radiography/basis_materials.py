@@ -6,16 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 import xraylib
-from numpy.typing import NDArray
 
 from px3ctl.config.layers import Layer
 from px3ctl.config.sample import MATRIX, Sample
 from px3ctl.physics.attenuation import KEdge, absorbance, element_densities
 from px3ctl.planning.cnr.predict import NEAR_EDGE_KEV
-from px3ctl.radiography.decompose import Basis
-from px3ctl.radiography.scope import Elements, Scope
-
-Energies = NDArray[np.bool_]
+from px3ctl.radiography.scope import BasisPair, Elements, Scope
 
 _DENSITIES = "the densities of the contrast materials"
 _LEAST_STEP = 1.03  # the high bin's attenuation over the low bin's; plans keep to more, for a margin
@@ -27,7 +23,7 @@ class _LeftOut(Exception):
 
 
 def with_bases(
-    scope: Scope, sample: Sample, beam: Basis, lit: Energies, edges: list[KEdge], high_kev: float
+    scope: Scope, sample: Sample, beam: BasisPair, lit: slice, edges: list[KEdge], high_kev: float
 ) -> Scope:
     """The scope with its bases. `beam` has all but their materials, and `edges` are the contrast pair's."""
     left_out = dict(scope.left_out)
@@ -68,7 +64,7 @@ def with_bases(
     return replace(scope, basis=basis, elements=elements, left_out=left_out)
 
 
-def _contrast_basis(sample: Sample, beam: Basis, lit: Energies) -> Basis:
+def _contrast_basis(sample: Sample, beam: BasisPair, lit: slice) -> BasisPair:
     per_g_cm2 = []
     for name in sample.contrast:
         layer = sample.layers[name]
@@ -81,15 +77,15 @@ def _contrast_basis(sample: Sample, beam: Basis, lit: Energies) -> Basis:
     return basis
 
 
-def _step(symbol: str, sample: Sample, scope: Scope, beam: Basis, lit: Energies) -> float:
+def _step(symbol: str, sample: Sample, scope: Scope, beam: BasisPair, lit: slice) -> float:
     """How many times as strongly the element attenuates the high bin as the low one."""
     assert scope.described is not None
     alone = replace(beam, attenuation_cm2_g=absorbance({symbol: 1.0}, 10)[None, lit])
-    low, high = alone.mean_attenuation(scope.described.paths[_holder(symbol, sample)][None])[0, :, 0]
+    low, high = alone.mean_attenuation(scope.described.paths[_holder(symbol, sample)])[:, 0]
     return float(high / low) if low > 0 else 0.0
 
 
-def _in_contrast_materials(symbols: list[str], sample: Sample, basis: Basis) -> Elements:
+def _in_contrast_materials(symbols: list[str], sample: Sample, basis: BasisPair) -> Elements:
     """Each material holds an element of its own, which is a fixed share of it."""
     layers = [sample.layers[name] for name in sample.contrast]
     return Elements(
@@ -103,7 +99,7 @@ def _in_contrast_materials(symbols: list[str], sample: Sample, basis: Basis) -> 
     )
 
 
-def _beside_the_rest(symbol: str, sample: Sample, beam: Basis, lit: Energies) -> Elements:
+def _beside_the_rest(symbol: str, sample: Sample, beam: BasisPair, lit: slice) -> Elements:
     """The element, and as one material all else: the matrix, or else the solvent, with the container."""
     element = absorbance({symbol: 1.0}, 10)[lit]
     host = sample.matrix or sample.layers[_holder(symbol, sample)]
@@ -118,6 +114,7 @@ def _beside_the_rest(symbol: str, sample: Sample, beam: Basis, lit: Energies) ->
         beam,
         names=(symbol, MATRIX),
         attenuation_cm2_g=np.array([element, rest / rest_g_cm2]),
+        described=beam.described[[sample.contrast.index(_holder(symbol, sample))] * 2],
         container=np.zeros_like(element),
     )
     if not basis.separable:

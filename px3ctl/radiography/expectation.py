@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
@@ -13,16 +12,19 @@ from px3ctl.config.layers import total_absorbance
 from px3ctl.config.sample import LabelledVolume, Sample
 from px3ctl.config.settings import Settings
 from px3ctl.physics.attenuation import solid_absorbance
-from px3ctl.physics.grid import Floats
-from px3ctl.planning.model import Pairs, PhysicalModel
+from px3ctl.physics.grid import ENERGY_KEV, Floats
+from px3ctl.planning.model import Pairs, PhysicalModel, map_model
 from px3ctl.planning.plan import FieldOfView
-from px3ctl.processing.dead_time import RateCorrection
+from px3ctl.processing.chain import Chain
+from px3ctl.processing.dead_time import DeadTimeCorrection
+from px3ctl.processing.open_beam import DriftCues
 from px3ctl.radiography.basis_materials import with_bases
-from px3ctl.radiography.decompose import Basis
-from px3ctl.radiography.scope import Body, Described, Scope
+from px3ctl.radiography.scope import BasisPair, Body, Described, Scope
 
 NO_SETTINGS = "the settings and the instrument are not known"
 _CORRECTION = "the correction of dead time and pile-up"
+_PILED_UP = "most counts of a bin are piled-up pulses; use a filter or a lower current"
+_NOT_WANTED = "analysis.correct_pile_up is false"
 UNMODELLED = {_CORRECTION: NO_SETTINGS, "the decomposition": NO_SETTINGS}
 
 
@@ -39,72 +41,62 @@ def scope_of(experiment: Experiment, config: InstrumentConfig, settings: Setting
     )
     if settings is None:
         return replace(scope, left_out=UNMODELLED)
-    model = PhysicalModel(experiment, config, settings.count_mode)
-    photons, lit = _open_beam(model, settings)
+    model = map_model(experiment, config, settings.count_mode)
+    photons, lit = model.open_beam(settings)
     container = model.container[lit]
-    beam = Basis(
-        names=sample.contrast,
-        attenuation_cm2_g=np.empty((2, 0)),
-        photons=photons,
-        counter=model.counter(settings, lit),
-        container=container,
-    )
     described = Described(
         paths={name: layer.absorbance_spectrum()[lit] + container for name, layer in sample.paths.items()},
         matrix=sample.matrix.absorbance_spectrum()[lit] if sample.matrix else np.zeros_like(container),
         container=container,
     )
-    surroundings = -beam.logs_behind(np.array([container, container + described.matrix])).mean(axis=1)
-    water = -beam.logs_behind(solid_absorbance("water", 1)[None, lit])[0]
-    correction, left_out = _correction(experiment, model, settings)
+    chain = chain_of(experiment, model, settings)
+    left_out = {} if chain.dead_time else {_CORRECTION: _PILED_UP if options.correct_pile_up else _NOT_WANTED}
     scope = replace(
         scope,
-        expected_absorbance=_expected_absorbance(
-            experiment, model, settings, corrected=correction is not None
-        ),
+        expected_absorbance=_expected_absorbance(experiment, model, settings, corrected=not left_out),
         described=described,
-        correction=correction,
+        chain=chain,
         left_out=left_out,
-        surroundings_absorbance=tuple(surroundings.tolist()),
-        matter_hardening=float((water[0] - water[1]) / water.mean()) if water.mean() > 0 else 0.0,
         pixel_angle=config.detector.pixel_um / 1000 / config.geometry.source_detector_mm,
         pixel_um=config.sample_pixel_um,
     )
     if not options.decompose:
         return replace(scope, left_out=left_out | {"the decomposition": "analysis.decompose is false"})
     edges = sample.k_edges(config.detector.min_threshold_kev, config.source.max_voltage_kv)
+    beam = BasisPair(
+        names=sample.contrast,
+        attenuation_cm2_g=np.empty((2, 0)),
+        described=np.array([described.paths[name] for name in sample.contrast]),
+        container=container,
+        width_mm=sample.width_mm,
+        settings=settings,
+        energy_kev=ENERGY_KEV[lit],
+        photons=photons,
+        counter=model.counter(settings, lit),
+    )
     return with_bases(scope, sample, beam, lit, edges, settings.high_kev)
 
 
-def rate_correction(experiment: Experiment, model: PhysicalModel, settings: Settings) -> RateCorrection:
-    """The correction of dead time and pile-up for this sample at these settings, as read back."""
+def chain_of(experiment: Experiment, model: PhysicalModel, settings: Settings) -> Chain:
+    """The processing of this sample's frames at these settings, as read back."""
     sample = experiment.sample
-    photons, lit = _open_beam(model, settings)
+    photons, lit = model.open_beam(settings)
+    counter = model.counter(settings, lit)
     features = np.array([layer.absorbance_spectrum()[lit] for layer in sample.materials.values()])
     around = tuple(layer for layer in (sample.matrix, sample.container) if layer)
-    surroundings = total_absorbance(around)[lit] if around else None
-    return RateCorrection.fit(model.counter(settings, lit), photons, features, surroundings)
-
-
-def _correction(
-    experiment: Experiment, model: PhysicalModel, settings: Settings
-) -> tuple[RateCorrection | None, dict[str, str]]:
-    """The correction, or else why it is left out."""
-    if not experiment.analysis.correct_pile_up:
-        return None, {_CORRECTION: "analysis.correct_pile_up is false"}
-    correction = rate_correction(experiment, model, settings)
-    if correction.open_gain.min() < 0.5:
-        return None, {
-            _CORRECTION: "most counts of a bin are piled-up pulses; use a filter or a lower current"
-        }
-    return correction, {}
-
-
-def _open_beam(model: PhysicalModel, settings: Settings) -> tuple[Floats, NDArray[np.bool_]]:
-    """Photons per second, and the energies of the grid that they are given on."""
-    photons = model.photons(settings.voltage_kv) * settings.current_ua
-    lit = photons > 1e-7 * photons.max()
-    return photons[lit], lit
+    surroundings = total_absorbance(around)[lit]
+    dead_time = DeadTimeCorrection.fit(counter, photons, features, surroundings if around else None)
+    matter = np.array([solid_absorbance("water", 1)[lit], model.container[lit], surroundings])
+    water, *enclosing = -counter.logs_behind(photons, matter)
+    field_mm = model.config.detector.columns * model.config.sample_pixel_um / 1000
+    cues = DriftCues(
+        drift_hardening=dead_time.drift_hardening,
+        matter_hardening=float((water[0] - water[1]) / water.mean()) if water.mean() > 0 else 0.0,
+        surroundings=tuple(float(absorbance.mean()) for absorbance in enclosing),
+        sample_fits=sample.matrix is not None and sample.shape != "slabs" and sample.width_mm < field_mm,
+    )
+    is_corrected = experiment.analysis.correct_pile_up and dead_time.open_gain.min() >= 0.5
+    return Chain(dead_time if is_corrected else None, cues)
 
 
 def _expected_absorbance(

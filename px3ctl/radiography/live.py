@@ -15,16 +15,18 @@ from px3ctl.config.region import Region
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.physics.modalities import MODALITIES
-from px3ctl.planning.model import Pairs, PhysicalModel
-from px3ctl.processing.bad_pixels import DEFECTIVE, Mask, brightest_level
-from px3ctl.processing.dead_time import RateCorrection
+from px3ctl.planning.model import Pairs, map_model
+from px3ctl.processing.averaging import Average
+from px3ctl.processing.bad_pixels import DEFECTIVE, Mask, brightest_level, known_defects
+from px3ctl.processing.chain import Chain, Transmission
+from px3ctl.processing.flat_field import FlatField
+from px3ctl.processing.geometry import binned
 from px3ctl.processing.outliers import Image
 from px3ctl.radiography.cnr import Measured, Pixels, choose_mix, count_channels, measure_cnr
-from px3ctl.radiography.expectation import rate_correction
+from px3ctl.radiography.expectation import chain_of
 
 IMAGES = ("low", "high", "transmission", "KES")
 _BLOCK = 8  # pixels a side, so that the darkest place is not the unluckiest pixel
-_CORRECTION_BLOCK = 3
 _MOST_DEAD_TIMES = 2.0  # in a pulse's interval; beyond about that, counts no longer rise with the rate
 _STARVED = 0.02
 _BUSY_MARGIN = 1.2
@@ -46,18 +48,23 @@ class Meter:
     """Judges the exposure of frames at one set of settings."""
 
     def __init__(self, experiment: Experiment, config: InstrumentConfig, settings: Settings) -> None:
-        model = PhysicalModel(experiment, config, settings.count_mode)
+        model = map_model(experiment, config, settings.count_mode)
         pairs = Pairs.listed([settings.low_kev], [settings.high_kev])
         self._rates = model.rates(settings.voltage_kv, pairs, model.transmissions([]))
-        self._correction = rate_correction(experiment, model, settings)
+        self._chain = chain_of(experiment, model, settings)
+        self._known = known_defects(config.detector.frame_shape, config)
         self._settings = settings
         self._detector = config.detector
 
-    def view(self, sample: Image, flat: Image | None, mask: Mask) -> View:
-        return View(sample, flat, mask, self._correction)
+    def flat_field(self, flats: Average) -> FlatField:
+        return FlatField.of(flats, self._known)
+
+    def view(self, sample: Image, frames: int, flat: FlatField | None) -> View:
+        """Of the mean counts of some frames."""
+        return View(sample, frames, flat, flat.mask if flat else self._known, self._chain)
 
     def read(self, view: View) -> Exposure:
-        brightest = view.sample if view.flat is None else view.flat
+        brightest = view.sample if view.flat is None else view.flat.mean
         level = brightest_level(np.nan_to_num(brightest[:, ::2, ::2]), 1.0)
         fill = level / self._detector.max_count
         dead_time = self._dead_time(level)
@@ -92,41 +99,41 @@ class View:
     """Mean counts (bin, row, column), with the flats that belong to them if there are any."""
 
     sample: Image
-    flat: Image | None
+    frames: int
+    flat: FlatField | None
     mask: Mask
-    correction: RateCorrection
+    chain: Chain
 
     def image(self, name: str) -> Image:
         """One of IMAGES, NaN at defects. The last two need flats."""
         if name in ("low", "high"):
-            return np.asarray(self.sample[IMAGES.index(name)] * self._blank)
-        if self.flat is None:
+            image = self.sample[IMAGES.index(name)]
+        elif self.flat is None:
             raise InputError(f"the {name} image needs flats")
-        with np.errstate(all="ignore"):
-            if name == "transmission":
-                return np.asarray(self.corrected.sum(axis=0) / self.flat.sum(axis=0) * self._blank)
-            low, high = self.corrected / self.flat
-            kes = np.log(high / low)
-        return np.asarray(np.where(np.isfinite(kes), kes, np.nan) * self._blank, np.float32)
+        elif name == "transmission":
+            image = self.transmission.total
+        else:
+            low, high = self.transmission.logs(self.transmission.corrected)
+            image = high - low
+        return np.where(self.mask & DEFECTIVE, np.float32(np.nan), image)
+
+    @cached_property
+    def transmission(self) -> Transmission:
+        assert self.flat is not None
+        return self.chain.from_mean(self.sample, self.frames, self.flat)
 
     @property
     def lowest_transmission(self) -> float:
-        if self.flat is None:
+        if self.flat is None or not self.flat.level.sum() > 0:
             return math.nan
-        sample = self.corrected.sum(axis=0)
-        flat = self.flat.sum(axis=0)
-        usable = (self.mask == 0) & np.isfinite(sample + flat)
-        behind = _block_sums(np.where(usable, sample, 0), _BLOCK)
-        open_beam = _block_sums(np.where(usable, flat, 0), _BLOCK)
-        lit = open_beam > 0.25 * np.median(open_beam)
-        return float((behind[lit] / open_beam[lit]).min()) if lit.any() else math.nan
+        return float(binned(self.transmission.total, min(_BLOCK, *self.mask.shape)).min())
 
     def cnr(self, first: Region, second: Region) -> dict[str, Measured]:
         """By modality, of the counts as detected, like a plan's and a run's. Empty without flats."""
         if self.flat is None:
             return {}
-        x = self._pixels(self.flat, first)
-        y = self._pixels(self.flat, second)
+        x = self._pixels(self.flat.mean, first)
+        y = self._pixels(self.flat.mean, second)
         return {name: measure_cnr(choose_mix(name, x, y), x, y) for name in MODALITIES}
 
     def _pixels(self, flat: Image, region: Region) -> Pixels:
@@ -134,30 +141,3 @@ class View:
         open_beam = flat[:, *region.index][:, usable]
         behind = self.sample[:, *region.index][:, usable]
         return Pixels(count_channels(open_beam, behind))
-
-    @cached_property
-    def _blank(self) -> Image:
-        return np.where(self.mask & DEFECTIVE, np.float32(np.nan), np.float32(1))
-
-    @cached_property
-    def corrected(self) -> Image:
-        """The sample's counts, as they would stand to the flat's without dead time or pile-up."""
-        if self.flat is None:
-            return self.sample
-        # The correction is smooth, and a live view has no time to work it out for each pixel.
-        usable = self.mask == 0
-        behind, open_beam = (
-            _block_sums(np.where(usable, np.nan_to_num(counts), 0), _CORRECTION_BLOCK)
-            for counts in (self.sample, self.flat)
-        )
-        gain = self.correction.gain((behind + 1) / (open_beam + 1))
-        rows, columns = self.mask.shape
-        gain = gain.repeat(_CORRECTION_BLOCK, axis=1).repeat(_CORRECTION_BLOCK, axis=2)
-        return self.sample * gain[:, :rows, :columns]
-
-
-def _block_sums(images: Image, block: int) -> Image:
-    """Over squares of the last two axes. Those at the edges may be smaller."""
-    for axis in (-2, -1):
-        images = np.add.reduceat(images, np.arange(0, images.shape[axis], block), axis=axis)
-    return images

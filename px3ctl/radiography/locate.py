@@ -9,11 +9,12 @@ import numpy as np
 
 from px3ctl.config.region import Region
 from px3ctl.config.sample import MATRIX
-from px3ctl.processing.bad_pixels import Mask
+from px3ctl.processing.chain import Transmission
+from px3ctl.processing.flat_field import FlatField
+from px3ctl.processing.open_beam import OpenBeam
 from px3ctl.processing.outliers import Image
 from px3ctl.radiography.matrix import Matrix
 from px3ctl.radiography.objects_in_air import covered_columns, find_objects_in_air
-from px3ctl.radiography.open_beam import DRIFT_WARNING, OpenBeam
 from px3ctl.radiography.particles import ParticleFinder
 from px3ctl.radiography.profile import Profile
 from px3ctl.radiography.rods import RodFinder
@@ -27,21 +28,20 @@ class Located:
     regions: dict[str, Region]
     depths: dict[str, Depth] = field(default_factory=dict)
     wide_matrix: Region | None = None
-    beam: OpenBeam | None = None
-    """None where the frames hold almost no counts."""
-    gain: Image | None = None
-    """What corrects the sample's counts for dead time and pile-up."""
+    transmission: Transmission
     warnings: list[str]
 
 
-def locate(flat: Image, sample: Image, mask: Mask, scope: Scope, *, find_regions: bool = True) -> Located:
-    """From mean counts (bin, row, column) as detected. Regions that the scope gives are kept."""
-    usable = mask == 0
-    gain = scope.correction.image_gain(flat, sample, usable) if scope.correction else None
+def locate(
+    flat: FlatField, sample: Image, frames: int, scope: Scope, *, find_regions: bool = True
+) -> Located:
+    """From the mean counts (bin, row, column) of some frames. Regions that the scope gives are kept."""
+    transmission = scope.chain.from_mean(sample, frames, flat)
     try:
-        profile = Profile.of(flat, sample if gain is None else sample * gain, usable)
+        profile = Profile.of(flat.mean, sample * transmission.gain, flat.mask == 0)
     except RegionsNotFound as error:
-        return Located(regions=scope.regions, warnings=[] if scope.regions else [_no_regions(str(error))])
+        warnings = [] if scope.regions else [_no_regions(str(error))]
+        return Located(regions=scope.regions, transmission=transmission, warnings=warnings)
     found = Found(scope.regions)
     warnings = []
     if find_regions and not scope.regions:
@@ -51,19 +51,15 @@ def locate(flat: Image, sample: Image, mask: Mask, scope: Scope, *, find_regions
                 raise RegionsNotFound(f"nothing in the image looks like {' or '.join(missing)} as described")
         except RegionsNotFound as error:
             warnings.append(_no_regions(str(error)))
-    covered = covered_columns(found.covered, usable.shape[1], profile.window)
-    beam = OpenBeam.find(profile, flat, sample, covered, scope)
-    if scope.correction and beam.change is not None and abs(beam.drift or 0) > DRIFT_WARNING / 10:
-        # Drift is no matter, and hardens nothing.
-        steady = flat * beam.change.astype(np.float32)[:, None, None]
-        gain = scope.correction.image_gain(steady, sample, usable)
-    warnings += [*_doubts(profile, beam), *found.doubts, *_unequal_matrix(found, scope)]
+    covered = covered_columns(found.covered, profile.good.size, profile.window)
+    if (covered & transmission.open_beam.columns).any():
+        transmission = scope.chain.from_mean(sample, frames, flat, covered=covered)
+    warnings += [*_doubts(profile, transmission.open_beam), *found.doubts, *_unequal_matrix(found, scope)]
     return Located(
         regions=found.regions,
         depths=found.depths,
         wide_matrix=found.wide_matrix,
-        beam=beam,
-        gain=gain,
+        transmission=transmission,
         warnings=warnings,
     )
 
@@ -100,8 +96,8 @@ def _find_in_matrix(profile: Profile, scope: Scope, body: Body) -> Found:
 def _doubts(profile: Profile, beam: OpenBeam) -> Iterator[str]:
     if beam.drift is None:
         yield (
-            f"the brightest columns transmit {beam.brightest:.0%}, so no open beam is in view and drift is "
-            "unknown; or else the flats do not match the sample frames"
+            f"the brightest columns transmit {np.exp(-profile.floor):.0%}, so no open beam is in view and "
+            "drift is unknown; or else the flats do not match the sample frames"
         )
     low, high = profile.sums.sum(axis=2).T
     if np.allclose(low, high, rtol=2e-5) or any(np.array_equal(*bins) for bins in profile.sums):

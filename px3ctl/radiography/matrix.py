@@ -11,7 +11,8 @@ import numpy as np
 
 from px3ctl.config.sample import MATRIX
 from px3ctl.physics.grid import Floats
-from px3ctl.radiography.profile import Columns, Profile, Span, obliquity
+from px3ctl.processing.open_beam import Columns
+from px3ctl.radiography.profile import Profile, Span, obliquity
 from px3ctl.radiography.scope import Body, Depth, RegionsNotFound, Scope
 
 _INTERIOR = 0.93  # of the radius; nearer the rim, the profile is too steep to follow

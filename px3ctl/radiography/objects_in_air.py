@@ -10,7 +10,8 @@ from scipy.ndimage import find_objects, label
 
 from px3ctl.config.region import Region
 from px3ctl.physics.grid import Floats
-from px3ctl.radiography.profile import Columns, Profile, Span, middle, obliquity
+from px3ctl.processing.open_beam import Columns
+from px3ctl.radiography.profile import Profile, Span, middle, obliquity
 from px3ctl.radiography.scope import Depth, Found, RegionsNotFound, Scope
 
 _CLEAR = 1e-3  # absorbance

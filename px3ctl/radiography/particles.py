@@ -14,10 +14,11 @@ from px3ctl.config.sample import MATRIX
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.response import FWHM_PER_SIGMA
 from px3ctl.processing.local_means import local_mean
+from px3ctl.processing.open_beam import MAD_TO_SIGMA
 from px3ctl.processing.outliers import Image
 from px3ctl.radiography.matrix import Matrix, direction
 from px3ctl.radiography.objects_in_air import stretches
-from px3ctl.radiography.profile import MAD_TO_SIGMA, Profile
+from px3ctl.radiography.profile import Profile
 from px3ctl.radiography.scope import Body, Depth, Found, Scope
 
 _AMPLITUDES = 0.6, 1.45  # of the expected contrast; two particles in a row give more

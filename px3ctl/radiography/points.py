@@ -20,15 +20,18 @@ from px3ctl.config.settings import Settings
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.timing import frames_s
 from px3ctl.processing.bad_pixels import Mask
+from px3ctl.processing.flat_field import FlatField
+from px3ctl.processing.open_beam import DRIFT_WARNING, OpenBeam
 from px3ctl.processing.outliers import Image
 from px3ctl.radiography.cnr import MIN_PIXELS
 from px3ctl.radiography.expectation import scope_of
 from px3ctl.radiography.locate import locate
-from px3ctl.radiography.open_beam import DRIFT_WARNING
 from px3ctl.radiography.scope import Depth
 from px3ctl.storage.crash_safe import Slots
 from px3ctl.storage.layout import POINT_SETTINGS, POSITIONS
 from px3ctl.storage.runfile import RunFile
+
+_DRIFT_COUNTS = 100_000  # with fewer in the open beam, a correction would add noise, not remove drift
 
 
 @dataclass(frozen=True)
@@ -74,9 +77,11 @@ class SampleRegions:
         cls, first: MeasuredPoint, mask: Mask, experiment: Experiment, config: InstrumentConfig
     ) -> SampleRegions:
         scope = scope_of(experiment, config, first.actual)
-        located = locate(first.flat, first.sample, mask, scope)
-        open_columns = located.beam.columns if located.beam else np.zeros(mask.shape[1], dtype=bool)
-        return cls(mask, located.regions, open_columns, located.warnings, located.depths)
+        flat = FlatField.masked(first.flat, mask, first.point.flat_frames, first.screened)
+        located = locate(flat, first.sample, first.point.sample_frames, scope)
+        return cls(
+            mask, located.regions, located.transmission.open_beam.columns, located.warnings, located.depths
+        )
 
     def path(self, sample: Sample, name: str) -> Layer:
         """What the rays through a material's region meet. Off a cylinder's axis, that is less matrix."""
@@ -103,12 +108,11 @@ class SampleRegions:
 
     def drift(self, point: MeasuredPoint) -> float:
         """The relative change of the open beam from the flats to the sample frames; 0 if unknown."""
-        flat, sample = (image[:, :, self.open_columns].sum(axis=0) for image in (point.flat, point.sample))
-        usable = (self.mask[:, self.open_columns] == 0) & np.isfinite(flat + sample)
-        before, after = (float(image.sum(where=usable, dtype=float)) for image in (flat, sample))
-        return (
-            after / before - 1 if before > 100_000 else 0.0
-        )  # fewer counts would add noise, not remove drift
+        counts = np.array([point.flat, point.sample])
+        sums = counts.sum(axis=2, where=(self.mask == 0) & np.isfinite(counts).all(axis=(0, 1)), dtype=float)
+        if sums[0][:, self.open_columns].sum() < _DRIFT_COUNTS:
+            return 0.0
+        return OpenBeam.in_columns(sums, self.open_columns).drift or 0.0
 
 
 def middle_pixels(mask: Mask) -> NDArray[np.bool_]:
@@ -118,12 +122,6 @@ def middle_pixels(mask: Mask) -> NDArray[np.bool_]:
     middle[:, :quarter] = False
     middle[:, mask.shape[1] - quarter :] = False
     return middle
-
-
-def drift_warnings(worst: float) -> list[str]:
-    if abs(worst) > DRIFT_WARNING:
-        return [f"the source drifted by up to {worst:+.1%} between flats and sample frames"]
-    return []
 
 
 class Done(enum.IntEnum):

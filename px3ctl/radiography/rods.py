@@ -11,9 +11,10 @@ from scipy.ndimage import binary_erosion, correlate1d, uniform_filter1d
 from px3ctl.config.region import Region
 from px3ctl.config.sample import MATRIX
 from px3ctl.physics.grid import Floats
+from px3ctl.processing.open_beam import Columns
 from px3ctl.radiography.matrix import Matrix, direction
 from px3ctl.radiography.objects_in_air import stretches
-from px3ctl.radiography.profile import Columns, Profile, middle
+from px3ctl.radiography.profile import Profile, middle
 from px3ctl.radiography.scope import Body, Found, Scope
 
 _AMPLITUDES = 0.4, 2.5  # of the expected contrast, between which a feature is recognised

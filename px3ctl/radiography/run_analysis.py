@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
+from px3ctl.processing.open_beam import DRIFT_WARNING
 from px3ctl.radiography.analysis import ImageAnalysis, Pictures
 from px3ctl.radiography.comparison import Comparison
 from px3ctl.radiography.expectation import scope_of
-from px3ctl.radiography.open_beam import DRIFT_WARNING
 from px3ctl.radiography.scope import Scope
 from px3ctl.radiography.stacks import analyze_stacks, pictures_of_each
 from px3ctl.storage.layout import POINT_SETTINGS

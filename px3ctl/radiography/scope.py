@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
 
 from px3ctl.config.region import Region
+from px3ctl.config.settings import Settings
+from px3ctl.physics.counter import Counter
+from px3ctl.physics.forward_model import ForwardModel
 from px3ctl.physics.grid import Floats
-from px3ctl.processing.dead_time import RateCorrection
-from px3ctl.radiography.decompose import Basis
+from px3ctl.processing.chain import Chain
+from px3ctl.processing.decomposition import DENSEST_G_CM3, Decomposer, solve
+from px3ctl.processing.flat_field import FlatField
+
+_MIN_INDEPENDENCE = 0.01  # sine of the angle between two materials' signatures
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,10 +59,62 @@ class Body:
 
 
 @dataclass(frozen=True, kw_only=True)
+class BasisPair:
+    """Two basis materials in a beam. Arrays are over energy."""
+
+    names: tuple[str, str]
+    attenuation_cm2_g: Floats
+    """Shape (material, energy)."""
+    described: Floats
+    """Likewise, the absorbance of a ray through what holds each."""
+    container: Floats
+    """The absorbance of what lies around both, outside the open beam."""
+    width_mm: float
+    """Of the sample."""
+    settings: Settings
+    energy_kev: Floats
+    photons: Floats
+    """Of the open beam, per second."""
+    counter: Counter
+
+    def logs_behind(self, absorbance: Floats) -> Floats:
+        return self.counter.logs_behind(self.photons, absorbance)
+
+    def mean_attenuation(self, absorbance: Floats) -> Floats:
+        """Of each material in each bin (bin, material), behind an absorbance."""
+        counts = (np.exp(-absorbance) * self.photons) * self.counter.bin_kernel.T
+        return np.asarray(counts @ self.attenuation_cm2_g.T / np.maximum(counts.sum(axis=1), 1e-300)[:, None])
+
+    @property
+    def separable(self) -> bool:
+        slopes = self.mean_attenuation(self.container)
+        lengths = np.maximum(np.linalg.norm(slopes, axis=0), 1e-300)
+        return bool(abs(np.linalg.det(slopes / lengths)) > _MIN_INDEPENDENCE)
+
+    def decomposer(self, flat: FlatField) -> Decomposer:
+        """Into projected densities, in g/cm²."""
+        return Decomposer(self._model, [self.settings], [flat], self.logs_behind(self.described), self._most)
+
+    def densities_behind(self, absorbance: Floats) -> Floats:
+        """What rays with these absorbances (n, energy) would read as: shape (n, material)."""
+        return solve(self._model, self.logs_behind(absorbance), self._most)[0]
+
+    @property
+    def _most(self) -> Floats:
+        return np.full(2, DENSEST_G_CM3 * self.width_mm / 10)
+
+    @cached_property
+    def _model(self) -> ForwardModel:
+        return ForwardModel(
+            self.energy_kev, self.photons, [self.counter], self.attenuation_cm2_g, self.container
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
 class Elements:
     """How the two projected densities of a basis give the amounts of elements."""
 
-    basis: Basis
+    basis: BasisPair
     fractions: dict[str, Floats]
     """By symbol, the element's share of each of the two densities."""
     described_mg_cm2: dict[str, dict[str, float]]
@@ -72,17 +133,13 @@ class Scope:
     region_columns: int = 10
     expected_absorbance: Floats | None = None
     """Shape (material, bin), as the corrected images should show it."""
-    basis: Basis | None = None
+    basis: BasisPair | None = None
     """The two contrast materials."""
     elements: Elements | None = None
     described: Described | None = None
     """On the energies of the two bases."""
     body: Body | None = None
-    correction: RateCorrection | None = None
-    surroundings_absorbance: tuple[float, ...] = ()
-    """As counted, of the container, and of the matrix within it: either may fill the field."""
-    matter_hardening: float = 0.0
-    """As counted behind thin, light matter: the low bin's loss less the high bin's, over their mean."""
+    chain: Chain = field(default_factory=Chain)
     pixel_angle: float = 0.0
     """The pixel's pitch over its distance from the source; 0 where that is unknown."""
     pixel_um: float | None = None

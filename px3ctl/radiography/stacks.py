@@ -10,7 +10,8 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.region import check_regions
 from px3ctl.errors import InputError
 from px3ctl.processing.averaging import average
-from px3ctl.processing.bad_pixels import Flag, flag, known_defects, would_wrap
+from px3ctl.processing.bad_pixels import DEFECTIVE, known_defects
+from px3ctl.processing.flat_field import FlatField
 from px3ctl.processing.outliers import Counts
 from px3ctl.radiography.analysis import ImageAnalysis, Pictures, analyze_counts, pictures_of
 from px3ctl.radiography.scope import Scope
@@ -26,13 +27,12 @@ def analyze_stacks(
     test: tuple[Counts, float] | None = None,
 ) -> ImageAnalysis:
     """Analyse raw frames. `test` is a short flat and its share of the exposure, to find pixels that wrap."""
-    flat = average(_checked(flats))
-    check_regions(scope.regions, flat.mean.shape, "regions")
-    known = known_defects(flat.mean.shape, config)
-    if test is not None and config is not None:
-        flag(known, would_wrap(*test, config.detector.max_count), Flag.OVERFLOW)
-    sample = average(_checked(samples, flat.mean.shape), flat.screened, flat.mean)
-    return analyze_counts(flat, sample, scope, known, reject)
+    averaged = average(_checked(flats))
+    shape = averaged.mean.shape
+    check_regions(scope.regions, shape, "regions")
+    flat = FlatField.of(averaged, known_defects(shape, config, test))
+    sample = average(_checked(samples, shape), flat.screened, flat.mean)
+    return analyze_counts(flat, averaged, sample, scope, reject)
 
 
 def pictures_of_each(
@@ -44,7 +44,10 @@ def pictures_of_each(
     reject: bool,
 ) -> Iterator[Pictures]:
     """The images of each group of sample frames, with the mask and the weights of the `whole` analysis."""
-    flat = average(_checked(flats), reject)
+    averaged = average(_checked(flats), reject)
+    flat = FlatField.masked(
+        averaged.mean, whole.mask & np.uint8(DEFECTIVE), averaged.frames, averaged.screened
+    )
     for frames in groups:
         sample = average(_checked(frames, flat.mean.shape), flat.screened, flat.mean)
         yield pictures_of(flat, sample, scope, whole)

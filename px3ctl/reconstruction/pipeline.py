@@ -12,14 +12,16 @@ from typing import IO, Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import InputError
 from px3ctl.monitor import Monitor
 from px3ctl.physics.grid import Floats
+from px3ctl.processing.decomposition import filled_warning
 from px3ctl.processing.geometry import Cone, Orbit, Pixels, binning_shift
 from px3ctl.reconstruction import fdk, noise, warnings
-from px3ctl.reconstruction.basis_materials import Decomposition
+from px3ctl.reconstruction.basis_materials import Unknowns
 from px3ctl.reconstruction.projections import Projector, map_kinds
 from px3ctl.reconstruction.regions import Overview, Zone, fullest_slice, given_zone, measure
 from px3ctl.reconstruction.request import Grid, Piece, Request
@@ -43,6 +45,10 @@ class _Done:
     piece: Piece
     cone: Cone
     variances: noise.VarianceMap
+    drifts: Floats
+    filled_rays: NDArray[np.uint64]
+    """For each decomposed element."""
+    rays: int
 
 
 class Reconstruction:
@@ -66,7 +72,8 @@ class Reconstruction:
         elements = index.experiment.search.elements if request.elements is None else request.elements
         self.kinds = map_kinds(index, elements, request.maps)
         self._elements = [kind.name for kind in self.kinds if kind.is_element]
-        self._decomposition = Decomposition.of(index, config, elements) if self._elements else None
+        self._unknowns = Unknowns.of(index, config, elements) if self._elements else None
+        self._decomposed = elements if self._elements else ()
         self._zones = [given_zone(name, text, self.grid.shape) for name, text in request.regions.items()]
         self._pieces = [self.grid.pieces(time) for time in range(self.grid.times)]
         if (
@@ -76,7 +83,7 @@ class Reconstruction:
             raise InputError(
                 f"axis_offset_px: {request.axis_offset_px:g} from the centre is off the detector"
             )
-        self._warnings = list(self._decomposition.warnings if self._decomposition else ())
+        self._warnings = list(self._unknowns.warnings if self._unknowns else ())
         self._warnings += warnings.of_scan(index, self.grid)
         self._done: list[_Done] = []
         self._previews: dict[str, Pixels] = {}
@@ -127,9 +134,22 @@ class Reconstruction:
         cone = self._with_axis(sinograms)
         self._warnings += warnings.of_turn(sinograms, cone, orbit)
         sinograms.suppress_rings(self._request.rings, self._seam())
+        variances = noise.variance_map(sinograms, cone, orbit, piece, self._request.filter)
+        rows = sinograms.rows.stop - sinograms.rows.start
+        filled = np.stack(sinograms.filled, axis=1)
         self._done.append(
-            _Done(piece, cone, noise.variance_map(sinograms, cone, orbit, piece, self._request.filter))
+            _Done(
+                piece,
+                cone,
+                variances,
+                sinograms.drifts,
+                filled.sum(axis=(1, 2)),
+                len(orbit) * rows * cone.columns,
+            )
         )
+        for element, by_view in zip(self._decomposed, filled, strict=True):
+            if by_view.any():
+                self._previews.setdefault(f"{element}_filled", by_view / np.float32(rows))
         solver = fdk.Fdk(cone, orbit, self._request.filter, self._threads)
         depth = fdk.slab_slices(cone)
         for which, kind in enumerate(self.kinds):
@@ -146,7 +166,7 @@ class Reconstruction:
         rows = self._rows(piece)
         grid = self.grid
         projector = Projector(
-            self._index, self._config, self.kinds, self._decomposition, binning=grid.binning, rows=rows
+            self._index, self._config, self.kinds, self._unknowns, binning=grid.binning, rows=rows
         )
         guide = [kind.name for kind in self.kinds].index(ATTENUATION)
         sinograms = Sinograms(scratch, len(self.kinds), guide, grid.cone, rows, orbit)
@@ -278,12 +298,12 @@ class Reconstruction:
 
     def _sigmas(self, zones: list[Zone]) -> dict[str, float]:
         """In what is rich in each element; where nothing is, in all the regions."""
-        if self._decomposition is None:
+        if self._unknowns is None:
             return {}
         maps = [done.variances for done in self._done]
         found = self._overview.zones(self._elements) if self._zones else zones
         sigmas = {}
-        for number, element in enumerate(self._decomposition.makeup.elements):
+        for number, element in enumerate(self._unknowns.composition.elements):
             if element in self._elements:
                 rich = [zone for zone in found if zone.element == element]
                 sigmas[element] = noise.sigma_in(maps, number, rich or found, self.grid.cone.columns)
@@ -305,7 +325,22 @@ class Reconstruction:
         files = {
             kind.name: [self._tiff_name(kind, time) for time in range(grid.times)] for kind in self.kinds
         }
-        found = [*self._warnings, *warnings.of_regions(regions, self._elements)]
+        sigmas = self._sigmas(zones)
+        rays = sum(done.rays for done in self._done)
+        filled = dict(
+            zip(
+                self._decomposed,
+                np.sum([done.filled_rays for done in self._done], axis=0).tolist(),
+                strict=True,
+            )
+        )
+        found = [*self._warnings, *warnings.of_drift(np.concatenate([done.drifts for done in self._done]))]
+        for element, sigma in sigmas.items():
+            found += [filled_warning(f"the amount of {element}", filled[element], rays)] * bool(
+                filled[element]
+            )
+            found += warnings.of_excess(element, self._overview.maps[element], sigma)
+        found += warnings.of_regions(regions, self._elements)
         return {
             "source": str(run.file),
             "simulated": run.simulated,
@@ -321,8 +356,10 @@ class Reconstruction:
             "axis_tilt_deg": float(np.median([turn["axis_tilt_deg"] for turn in turns])),
             "axis_given": self._request.axis_offset_px is not None,
             "turns": turns,
-            "bases": list(self._decomposition.bases) if self._decomposition else [],
-            "sigma_mg_ml": self._sigmas(zones),
+            "bases": list(self._unknowns.bases) if self._unknowns else [],
+            "sigma_mg_ml": sigmas,
+            "rays": rays,
+            "filled_rays": {element: filled[element] for element in self._elements},
             "maps": {
                 k.name: {"unit": k.unit, "quantity": k.quantity, "files": files[k.name]} for k in self.kinds
             },

@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import InputError, suggest
 from px3ctl.planning.model import map_model
-from px3ctl.processing.decomposition import unbiased_log, window_mean
-from px3ctl.processing.geometry import binned, binned_size
+from px3ctl.processing.averaging import Average, average
+from px3ctl.processing.bad_pixels import Mask, known_defects
+from px3ctl.processing.chain import Transmission
+from px3ctl.processing.flat_field import FlatField
+from px3ctl.processing.geometry import binned_size
+from px3ctl.processing.local_means import unbiased_log
 from px3ctl.processing.outliers import Counts, Image
-from px3ctl.radiography.expectation import rate_correction
-from px3ctl.reconstruction.basis_materials import Decomposition
-from px3ctl.reconstruction.flats import Flats, OpenBeam
+from px3ctl.radiography.expectation import chain_of
+from px3ctl.radiography.run_analysis import overflow_test
+from px3ctl.reconstruction.basis_materials import Unknowns
 from px3ctl.storage.layout import Arrays
 from px3ctl.storage.runfile import RunFile
-from px3ctl.storage.scan_index import ScanIndex, View
+from px3ctl.storage.scan_index import ScanIndex, Take, View
 from px3ctl.storage.volume import ATTENUATION, MapKind
 
-_SMOOTH_BELOW_COUNTS = 3000  # with more, a pixel's own noise no longer biases the rate correction
+_VARIANCE_COLUMNS = 256
 _MAX_THREADS = 4
 _MG_PER_G = 1000
 
@@ -33,15 +40,11 @@ class Projection:
     images: Image
     """Shape (map, row, column): mg/cm² for an element, else −ln(transmission) or its difference."""
     variances: Image
-    """Of each element's pixels, as a coarse image of the same area."""
-
-
-@dataclass(frozen=True)
-class Exposed:
-    """One threshold pair of a view, as read from the file."""
-
-    frames: list[Counts]
-    beam: OpenBeam
+    """Of each decomposed element's pixels, as a coarse image of the same area."""
+    filled: NDArray[np.uint16]
+    """Shape (element, column): how many rows could not be decomposed."""
+    drift: float
+    """Of the open beam from the flats; 0 where none is in view."""
 
 
 def map_kinds(index: ScanIndex, elements: Sequence[str], wanted: Sequence[str] | None) -> list[MapKind]:
@@ -66,14 +69,57 @@ def map_kinds(index: ScanIndex, elements: Sequence[str], wanted: Sequence[str] |
     return [kind for kind in kinds if kind.name in chosen]
 
 
+class ScanFlats:
+    """The flat field at any time of a scan, interpolated between its series of flats, for some rows.
+
+    Attributes:
+        mask: Of those rows, from the first and last flats of every threshold pair.
+    """
+
+    def __init__(self, index: ScanIndex, rows: slice = slice(None)) -> None:
+        self._index = index
+        self._rows = rows
+        # Views come in order, so each pair needs only the flats on either side.
+        self.series = lru_cache(maxsize=2 * len(index.settings) + 1)(self._series)
+        config = index.config
+        self.mask: Mask = np.zeros(config.detector.frame_shape[1:], np.uint8)[rows]
+        self._ends = {}
+        for settings, takes in zip(index.settings, index.flats, strict=True):
+            test = overflow_test(index.run, settings)
+            known = known_defects(config.detector.frame_shape, config, test)[rows]
+            for take in dict.fromkeys([takes[0], takes[-1]]):
+                self._ends[take] = FlatField.of(self._average(take), known)
+                self.mask |= self._ends[take].mask
+
+    def frames(self, take: Take) -> Iterator[Counts]:
+        return (frame[:, self._rows] for frame in self._index.frames(take))
+
+    def around(self, take: Take) -> tuple[FlatField, FlatField, float]:
+        """The flats before and after it, but not across a resumption, and how far it lies between them."""
+        own = self._index.flats[take.pair]
+        own = [flat for flat in own if flat.part == take.part] or own
+        position = float(np.interp(take.time_s, [flat.time_s for flat in own], np.arange(len(own))))
+        return self.series(own[math.floor(position)]), self.series(own[math.ceil(position)]), position % 1
+
+    def at(self, take: Take) -> FlatField:
+        return FlatField.towards(*self.around(take))
+
+    def _average(self, take: Take) -> Average:
+        return average(self.frames(take), self._index.experiment.analysis.reject_counter_errors)
+
+    def _series(self, take: Take) -> FlatField:
+        flats = self._ends.pop(take, None) or self._average(take)
+        return FlatField.masked(flats.mean, self.mask, flats.frames, flats.screened)
+
+
 class Projector:
-    """Rejects counter errors, divides by the flats, mends defects, bins, and corrects or decomposes.
+    """Takes a scan's views through the chain, and on to their line integrals.
 
     Args:
         index: The scan.
         config: Its instrument, with the calibration to use.
         kinds: The maps to make, from `map_kinds`.
-        decomposition: Where elements are among them.
+        unknowns: What to decompose into, where elements are among them.
         binning: The detector's pixels along the side of one.
         rows: The binned rows to prepare; by default all.
     """
@@ -83,47 +129,22 @@ class Projector:
         index: ScanIndex,
         config: InstrumentConfig,
         kinds: Sequence[MapKind],
-        decomposition: Decomposition | None,
+        unknowns: Unknowns | None,
         *,
         binning: int = 1,
         rows: slice | None = None,
     ) -> None:
         self._names = [kind.name for kind in kinds]
         self._binning = binning
-        self.flats = Flats(index, _detector_rows(config.detector.rows, binning, rows))
+        self.flats = ScanFlats(index, _detector_rows(config.detector.rows, binning, rows))
         model = map_model(index.experiment, config, index.settings[0].count_mode)
-        self._corrections = [rate_correction(index.experiment, model, each) for each in index.settings]
-        beams = [self.flats.at(take) for take in index.turns[0].views[0].takes]
-        self._first_level = _level(beams)
-        for settings, beam in zip(index.settings, beams, strict=True):
-            if not beam.mean.mean(axis=(1, 2)).min() > 0:
+        self.chains = [chain_of(index.experiment, model, each) for each in index.settings]
+        flats = [self.flats.at(take) for take in index.turns[0].views[0].takes]
+        for settings, flat in zip(index.settings, flats, strict=True):
+            if not flat.level.min() > 0:
                 raise InputError(f"{index.run.file}: a bin of the flats at {settings.describe()} is empty")
-        self._elements = decomposition.makeup.elements if decomposition else ()
-        self._estimator = decomposition.estimator(index, beams, binning) if decomposition else None
-
-    def read(self, view: View) -> list[Exposed]:
-        return [Exposed(self.flats.frames(take), self.flats.at(take)) for take in view.takes]
-
-    def project(self, exposures: list[Exposed]) -> Projection:
-        """It may be called from several threads at once."""
-        transmissions = [
-            binned(self.flats.transmission(exposed.frames, exposed.beam), self._binning)
-            for exposed in exposures
-        ]
-        counts = (
-            np.array([_mean(exposed.beam) * len(exposed.frames) for exposed in exposures]) * self._binning**2
-        )
-        images = self._attenuations(transmissions, counts)
-        variances = np.empty((0, 1, 1), np.float32)
-        if self._estimator is not None:
-            bins = (image for pair in transmissions for image in pair)
-            logs = np.array([unbiased_log(image, n) for image, n in zip(bins, counts.ravel(), strict=True)])
-            drift = _level([exposed.beam for exposed in exposures]) / self._first_level
-            amounts, variances = self._estimator.amounts(logs, drift)
-            amounts *= _MG_PER_G
-            variances *= _MG_PER_G**2
-            images.update(zip(self._elements, amounts, strict=True))
-        return Projection(np.array([images[name] for name in self._names]), variances)
+        self._elements = unknowns.composition.elements if unknowns else ()
+        self._decomposer = unknowns.decomposer(index.settings, flats, binning) if unknowns else None
 
     def stream(self, views: Iterable[View], threads: int) -> Iterator[Projection]:
         """In order, with only a few views in memory."""
@@ -131,27 +152,42 @@ class Projector:
         with ThreadPoolExecutor(threads) as pool:
             waiting: deque[Future[Projection]] = deque()
             for view in views:
-                waiting.append(pool.submit(self.project, self.read(view)))
+                flats = [self.flats.around(take) for take in view.takes]
+                waiting.append(pool.submit(self._project, view, flats))
                 if len(waiting) > threads:
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
 
-    def _attenuations(self, transmissions: list[Image], counts: Image) -> dict[str, Image]:
+    def _project(self, view: View, flats: list[tuple[FlatField, FlatField, float]]) -> Projection:
+        pairs = [
+            chain.from_frames(self.flats.frames(take), FlatField.towards(*around), self._binning)
+            for chain, take, around in zip(self.chains, view.takes, flats, strict=True)
+        ]
+        images = self._attenuations(pairs)
+        variances = np.empty((0, 1, 1), np.float32)
+        filled = np.empty((0, pairs[0].counted.shape[2]), np.uint16)
+        if self._decomposer is not None:
+            amounts = self._decomposer.amounts(pairs)
+            images.update(zip(self._elements, amounts.values * _MG_PER_G, strict=True))
+            stride = -(-amounts.variances.shape[2] // _VARIANCE_COLUMNS)
+            variances = amounts.variances[:, :: 2 * stride, stride // 2 :: stride] * _MG_PER_G**2
+            filled = amounts.is_filled.sum(axis=1, dtype=np.uint16)
+        drift = float(np.mean([pair.open_beam.drift or 0 for pair in pairs]))
+        return Projection(np.array([images[name] for name in self._names]), variances, filled, drift)
+
+    def _attenuations(self, pairs: list[Transmission]) -> dict[str, Image]:
         """With dead time and pile-up corrected. The decomposition has them in its model instead."""
         images = {}
-        total = np.zeros(transmissions[0].shape[1:], np.float32)
-        for pair, (correction, seen) in enumerate(zip(self._corrections, transmissions, strict=True)):
-            low_counts, high_counts = counts[pair].tolist()
-            width = 3 if low_counts + high_counts < _SMOOTH_BELOW_COUNTS else 1
-            low, high = seen * correction.gain(window_mean(seen, (width, width)))
-            total += low * low_counts
-            total += high * high_counts
-            name = "KES" if len(transmissions) == 1 else f"KES_{pair + 1}"
+        for number, pair in enumerate(pairs, 1):
+            name = "KES" if len(pairs) == 1 else f"KES_{number}"
             if name in self._names:
-                images[name] = unbiased_log(high, high_counts) - unbiased_log(low, low_counts)
-        total /= counts.sum()
-        images[ATTENUATION] = -unbiased_log(total, float(counts.sum()))
+                low, high = pair.logs(pair.corrected)
+                images[name] = high - low
+        counts = [float(pair.open_counts.sum()) for pair in pairs]
+        total = sum(pair.total * (own / sum(counts)) for pair, own in zip(pairs, counts, strict=True))
+        flat_counts = float(sum(pair.flat_counts.sum() for pair in pairs))
+        images[ATTENUATION] = -unbiased_log(np.asarray(total), sum(counts), flat_counts)
         return images
 
 
@@ -162,21 +198,16 @@ def _detector_rows(size: int, binning: int, rows: slice | None) -> slice:
     return slice(skipped + first * binning, skipped + stop * binning)
 
 
-def _mean(beam: OpenBeam) -> Image:
-    return np.asarray(beam.mean[:, ::4].mean(axis=(1, 2)))
-
-
-def _level(beams: list[OpenBeam]) -> float:
-    return float(sum(_mean(beam).sum() for beam in beams))
-
-
 def first_view(run: RunFile) -> Arrays:
     """The mask, and the first view's transmission in each bin: `LOW_1`, `HIGH_1`, `LOW_2` and so on."""
     index = ScanIndex(run)
-    flats = Flats(index)
+    projector = Projector(index, index.config, [], None)
+    flats = projector.flats
     arrays: Arrays = {"mask": flats.mask}
-    for number, take in enumerate(index.turns[0].views[0].takes, 1):
-        low, high = flats.transmission(flats.frames(take), flats.at(take))
+    for number, (chain, take) in enumerate(
+        zip(projector.chains, index.turns[0].views[0].takes, strict=True), 1
+    ):
+        low, high = chain.from_frames(flats.frames(take), flats.at(take)).counted
         arrays[f"images/LOW_{number}"] = low
         arrays[f"images/HIGH_{number}"] = high
     return arrays

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import IO
 
 import numpy as np
+from numpy.typing import NDArray
 
 from px3ctl.processing.geometry import Cone, Orbit, Pixels
 from px3ctl.reconstruction import centre_of_rotation, rings
@@ -46,6 +47,9 @@ class Sinograms:
         """The `Projection.variances` of some evenly spaced views."""
         self.edges = np.zeros((len(orbit), 2))
         """The attenuation at the first and the last columns of each view."""
+        self.drifts = np.zeros(len(orbit))
+        self.filled: list[NDArray[np.uint16]] = []
+        """Each view's `Projection.filled`."""
 
     def add(self, projection: Projection) -> None:
         images = projection.images
@@ -56,6 +60,8 @@ class Sinograms:
         self.edges[self._added] = guide[:, :_EDGE_COLUMNS].mean(), guide[:, -_EDGE_COLUMNS:].mean()
         if self._added % max(len(self._orbit) // _VARIANCE_VIEWS, 1) == 0:
             self.variances[self._added] = projection.variances
+        self.drifts[self._added] = projection.drift
+        self.filled.append(projection.filled)
         self._added += 1
 
     @property

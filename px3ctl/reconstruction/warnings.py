@@ -7,8 +7,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import xraylib
+from scipy.ndimage import uniform_filter, uniform_filter1d
 
-from px3ctl.processing.geometry import Cone, Orbit
+from px3ctl.physics.grid import Floats
+from px3ctl.processing.geometry import Cone, Orbit, Pixels
+from px3ctl.processing.open_beam import drift_warnings
 from px3ctl.reconstruction.centre_of_rotation import Axis
 from px3ctl.reconstruction.request import Grid
 from px3ctl.reconstruction.sinograms import Sinograms
@@ -18,6 +22,8 @@ _AIR = 0.02  # the attenuation up to which an edge of the detector counts as ope
 _DOUBTFUL_AXIS = 0.5  # voxels
 _STEEP_TILT_DEG = 1.5
 _FALSE_MG_ML = 2.0
+_DRIFT_VIEWS = 5
+_OVERSHOOT = 0.1  # the ramp filter's, at a sharp edge
 
 
 def of_scan(index: ScanIndex, grid: Grid) -> Iterator[str]:
@@ -56,11 +62,31 @@ def of_turn(sinograms: Sinograms, cone: Cone, orbit: Orbit) -> Iterator[str]:
         yield f"the axis is tilted by {cone.axis_tilt_deg:.1f}°, which blurs level edges; align the stage"
 
 
+def of_drift(drifts: Floats) -> list[str]:
+    """From that of each view. A running mean keeps the noise of single views out of it."""
+    smooth = uniform_filter1d(drifts, _DRIFT_VIEWS, mode="nearest")
+    return drift_warnings(float(smooth[np.abs(smooth).argmax()]))
+
+
 def of_axis(found: Axis | None) -> Iterator[str]:
     if found is None:
         yield "the rotation axis could not be found, so it is taken to be central; give it with --axis-offset"
     elif found.offset_error > _DOUBTFUL_AXIS:
         yield f"the rotation axis is uncertain by {found.offset_error:.1f} voxels; see --axis-offset"
+
+
+def of_excess(element: str, concentration: Pixels, sigma_mg_ml: float) -> Iterator[str]:
+    """A map can hold more than the pure element only as a denser compound, or by an artefact."""
+    pure_mg_ml = 1000 * xraylib.ElementDensity(xraylib.SymbolToAtomicNumber(element))
+    most_mg_ml = (1 + _OVERSHOOT) * pure_mg_ml + 5 * sigma_mg_ml
+    if max(concentration.max(), -concentration.min()) <= most_mg_ml:
+        return
+    smooth = uniform_filter(concentration, 3, mode="nearest")
+    if abs(extreme := float(smooth.flat[np.abs(smooth).argmax()])) > most_mg_ml:
+        yield (
+            f"the map of {element} reaches {extreme:.0f} mg/mL, but pure {element} has {pure_mg_ml:.0f}; "
+            "unless a compound of it is that dense, matter that is not described reads as it"
+        )
 
 
 def of_regions(regions: Sequence[dict[str, Any]], elements: Sequence[str]) -> Iterator[str]:

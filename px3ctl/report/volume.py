@@ -19,6 +19,8 @@ from px3ctl.report.plots import WIDTH, legend, panels
 from px3ctl.storage.volume import ATTENUATION, VolumeFile
 
 COLOURS = "#ff9f1c", "#2ec4f1", "#f15bb5", "#7ae582"
+_FILLED = "#d55e00"
+_FILLED_NOTE = "Red marks the rays, in any row, that could not be decomposed and were filled in."
 _FAINT_SIGMAS = 4  # a scale ends no lower than this many errors of a voxel, so that noise looks like noise
 
 
@@ -49,7 +51,8 @@ class VolumeReport:
             files = ", ".join(described["files"][:2]) + " and so on" * (len(described["files"]) > 2)
             note = f"The {described['quantity']}, in {described['unit']}: {files}.{self._averaging()}"
             sections.append(Chapter(name, note, figures=[partial(self._sections_figure, name)]))
-        sections.append(Chapter("Sinograms of the middle row", figures=[self._sinogram_figure]))
+        note = _FILLED_NOTE if any(summary.get("filled_rays", {}).values()) else ""
+        sections.append(Chapter("Sinograms of the middle row", note, figures=[self._sinogram_figure]))
         return [*sections, Chapter("Record", facts=self._record())]
 
     def draw_section(self, axes: Axes, name: str, plane: str) -> Any:
@@ -111,6 +114,9 @@ class VolumeReport:
             extent = 0, sinogram.shape[1], views, 0
             shown = axes.imshow(sinogram, cmap="gray", vmin=low, vmax=high, aspect="auto", extent=extent)
             figure.colorbar(shown, ax=axes)
+            if (filled := self._previews.get(f"{name}_filled")) is not None:
+                marks = np.dstack([np.full((*filled.shape, 3), to_rgb(_FILLED)), 0.6 * (filled > 0)])
+                axes.imshow(marks, aspect="auto", extent=extent)
             unit = "mg/cm²" if name in self.elements else "−ln(transmission)"
             axes.set(title=f"{name}, {unit}", xlabel="column", ylabel="view")
         return figure

@@ -19,6 +19,7 @@ from px3ctl.planning.limits import search_axes
 from px3ctl.planning.model import Pairs
 from px3ctl.planning.plan import Plan
 from px3ctl.processing.bad_pixels import DEFECTIVE
+from px3ctl.processing.open_beam import drift_warnings
 from px3ctl.radiography.cnr import Pixels, choose_mix, combine, count_channels, measure_cnr
 from px3ctl.radiography.points import (
     Done,
@@ -26,7 +27,6 @@ from px3ctl.radiography.points import (
     ReadPoint,
     SampleRegions,
     StoredPoints,
-    drift_warnings,
     stored_points,
 )
 from px3ctl.screening.grid import Estimates, ScreeningGrid, material_pairs

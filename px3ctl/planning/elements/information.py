@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from px3ctl.physics.grid import ENERGY_KEV, Floats
-from px3ctl.planning.basis_materials import Makeup, edge_kev
+from px3ctl.planning.basis_materials import Composition, edge_kev
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.rates import Pairs
 
@@ -18,22 +18,24 @@ _DARKEST_PER_S = 1e-6
 class Information:
     """At one voltage, on the mean ray through each element's feature."""
 
-    def __init__(self, model: PhysicalModel, makeup: Makeup, voltage_kv: int, pairs: Pairs) -> None:
+    def __init__(self, model: PhysicalModel, composition: Composition, voltage_kv: int, pairs: Pairs) -> None:
         self.model = model
-        self.makeup = makeup
+        self.composition = composition
         self.voltage_kv = voltage_kv
         self.pairs = pairs
-        directions = makeup.attenuation(tuple(makeup.layers))
-        at_edge = directions[:, np.searchsorted(ENERGY_KEV, min(map(edge_kev, makeup.elements)))]
+        directions = composition.attenuation(tuple(composition.layers))
+        at_edge = directions[:, np.searchsorted(ENERGY_KEV, min(map(edge_kev, composition.elements)))]
         self._nudges = _NUDGE / np.maximum(np.abs(at_edge), 1e-3)
         steps = np.vstack([np.zeros_like(ENERGY_KEV), directions * self._nudges[:, None]])
-        rays = np.array([makeup.ray(makeup.feature(index)) for index in range(len(makeup.elements))])
+        rays = np.array(
+            [composition.ray(composition.feature(index)) for index in range(len(composition.elements))]
+        )
         paths = (rays[:, None] + steps).reshape(-1, ENERGY_KEV.size)
         self.rates = model.rates(voltage_kv, pairs, np.exp(-np.vstack([np.zeros_like(ENERGY_KEV), paths])))
 
     def at_current(self, current_ua: int) -> Signals:
         per_s = self.rates.counts(current_ua, 1.0).transpose(0, 2, 1)
-        behind = per_s[1:].reshape(len(self.makeup.elements), -1, *per_s.shape[1:])
+        behind = per_s[1:].reshape(len(self.composition.elements), -1, *per_s.shape[1:])
         slopes = (behind[:, 1:] - behind[:, :1]).transpose(0, 2, 3, 1) / self._nudges
         return Signals(self, per_s[0], behind[:, 0], slopes)
 
@@ -47,7 +49,7 @@ class Signals:
     """
 
     def __init__(self, source: Information, open_per_s: Floats, behind_per_s: Floats, slopes: Floats) -> None:
-        self.makeup = source.makeup
+        self.composition = source.composition
         self.pairs = source.pairs
         self.open_per_s = open_per_s
         self.behind_per_s = behind_per_s
@@ -59,8 +61,8 @@ class Signals:
 
         Their outer product is the information of one second, taken in frames of `frame_s`.
         """
-        elements = len(self.makeup.elements)
-        layers = list(self.makeup.layers)
+        elements = len(self.composition.elements)
+        layers = list(self.composition.layers)
         unknowns = [*range(elements), *(elements + layers.index(name) for name in names)]
         variance = np.maximum(self.behind_per_s, _DARKEST_PER_S)
         if self._noise is not None:
@@ -75,18 +77,18 @@ class Signals:
 
     def false_signals(self, bases: tuple[str, ...], seconds: Floats) -> dict[str, Floats]:
         """By layer, the mg/mL of each element that its rest reads as, where the bases do not describe it."""
-        layers = list(self.makeup.layers)
+        layers = list(self.composition.layers)
         fisher = _fisher(self.scores([*bases, *layers], 0.0), seconds)
-        known = len(self.makeup.elements) + len(bases)
+        known = len(self.composition.elements) + len(bases)
         amounts = np.linalg.solve(fisher[:, :known, :known], fisher[:, :known, known:])
         own = np.array([by_unknown[ray] for ray, by_unknown in enumerate(amounts)])
         return dict(zip(layers, 1000 * own.T, strict=True))
 
     def is_faithful(self, bases: tuple[str, ...], seconds: Floats) -> bool:
         """Whether these bases keep every false signal within the tolerance."""
-        makeup = self.makeup
+        composition = self.composition
         return all(
-            (np.abs(false) * makeup.prominence(name) <= makeup.tolerance_mg_ml()).all()
+            (np.abs(false) * composition.prominence(name) <= composition.tolerance_mg_ml()).all()
             for name, false in self.false_signals(bases, seconds).items()
         )
 

@@ -16,7 +16,7 @@ from px3ctl.config.settings import DetectorSettings
 from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
-from px3ctl.planning.basis_materials import EDGE_MARGIN_KEV, Makeup, check_elements, edge_kev
+from px3ctl.planning.basis_materials import EDGE_MARGIN_KEV, Composition, check_elements, edge_kev
 from px3ctl.planning.elements.design import Design, Designer
 from px3ctl.planning.elements.information import Information, Signals
 from px3ctl.planning.limits import Limits, search_axes
@@ -89,7 +89,7 @@ class SpectralSearch:
                 field = "settings" if pinned else "search.threshold_pairs"
                 raise LimitError(f"{experiment.origin}: {field}: {error}") from None
         check_elements(search.elements, config, self.voltages[-1], self._field)
-        self.makeup = Makeup(experiment.sample, search.elements)
+        self.composition = Composition(experiment.sample, search.elements)
         self.model = map_model(experiment, config, count_mode(experiment))
         self.model.interpolate = len(self.voltages) > _EXACT_UP_TO
         # A count level leaves the exposure to meet the counter depth, so the current is the highest allowed.
@@ -108,7 +108,7 @@ class SpectralSearch:
         Raises:
             InputError: No thresholds tell the elements from each other and from the rest.
         """
-        order = self.makeup.bases()
+        order = self.composition.bases()
         for count in range(min(len(order), 1), len(order) + 1):
             bases = order[:count]
             ranked = self.ranked(bases, on_voltage)
@@ -153,7 +153,9 @@ class SpectralSearch:
     def signals(self, choice: Choice) -> Signals:
         """Of the choice's own pairs alone."""
         pairs = Pairs.listed(*map(list, zip(*choice.pairs_kev, strict=True)))
-        return Information(self.model, self.makeup, choice.voltage_kv, pairs).at_current(choice.current_ua)
+        return Information(self.model, self.composition, choice.voltage_kv, pairs).at_current(
+            choice.current_ua
+        )
 
     def is_faithful(self, choice: Choice) -> bool:
         return self.signals(choice).is_faithful(choice.bases, choice.shares)
@@ -228,7 +230,7 @@ class SpectralSearch:
         if self.experiment.settings or self.experiment.search.current_ua:
             return choice
         pairs = Pairs.listed(*map(list, zip(*choice.pairs_kev, strict=True)))
-        information = Information(self.model, self.makeup, choice.voltage_kv, pairs)
+        information = Information(self.model, self.composition, choice.voltage_kv, pairs)
         rivals = [choice]
         for share in _LOWER_CURRENTS:
             current_ua = max(round(share * choice.current_ua), self.config.source.min_current_ua)
@@ -241,7 +243,7 @@ class SpectralSearch:
         if voltage_kv not in self._known:
             if len(self._known) > _EXACT_UP_TO:
                 self._known.clear()
-            information = Information(self.model, self.makeup, voltage_kv, self._pairs(voltage_kv))
+            information = Information(self.model, self.composition, voltage_kv, self._pairs(voltage_kv))
             pinned = self.experiment.settings
             highest_ua = self.rule.highest_current(voltage_kv, information.rates)[0]
             self._known[voltage_kv] = _Voltage(information, pinned.current_ua if pinned else highest_ua)
@@ -267,7 +269,7 @@ class SpectralSearch:
         return Pairs.every(lit if len(lit) > 1 else thresholds[:2])
 
     def _inseparable(self, bases: tuple[str, ...]) -> str:
-        elements = self.makeup.elements
+        elements = self.composition.elements
         unknowns = f"{', '.join(elements)} and the rest of {' and of '.join(bases)}"
         needed = len(elements) + len(bases)
         if self._fixed and 2 * len(self._fixed) < needed:

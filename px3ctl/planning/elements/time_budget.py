@@ -128,9 +128,11 @@ class Spender:
     def _described(self, table: Timetable) -> SpectralPlan:
         search = self._search
         choice = self._choice
-        makeup = search.makeup
-        elements = makeup.elements
-        sizes_mm = [makeup.layers[makeup.feature(index)].thickness_mm for index in range(len(elements))]
+        composition = search.composition
+        elements = composition.elements
+        sizes_mm = [
+            composition.layers[composition.feature(index)].thickness_mm for index in range(len(elements))
+        ]
         limits = [
             self._precision.detection_limit(variance, table, self._demand.transmission, size_mm)
             for variance, size_mm in zip(self._variances(table), sizes_mm, strict=True)
