@@ -9,7 +9,6 @@ import argparse
 import logging
 import math
 import tempfile
-from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,7 +20,7 @@ import xraylib
 
 import px3ctl
 from benchmarks.common import print_table
-from benchmarks.element_maps import interiors, solid, solution
+from benchmarks.element_maps import eroded, interiors, solid, solution
 from px3ctl.planning.basis_materials import Composition
 from px3ctl.reconstruction.regions import Zone, measure
 
@@ -108,60 +107,61 @@ class Outcome:
         return {name: ratio for name, ratio in self.noise_over_plan.items() if not abs(ratio - 1) <= 0.15}
 
 
-def readings_of(
-    volume: px3ctl.Volume, composition: Composition, places: dict[str, np.ndarray]
-) -> Iterator[Reading]:
-    """With the standard error that px3ctl gives a region, but in the true interiors."""
-    maps = {element: volume.read(element) for element in composition.elements}
-    zones = [Zone(name=name, flags=flags, start=(0, 0, 0)) for name, flags in places.items()]
-    slices = ({name: values[z] for name, values in maps.items()} for z in range(volume.summary["shape"][0]))
-    for zone, figures in zip(zones, measure(zones, slices), strict=True):
-        for element, true in zip(composition.elements, composition.mg_ml[zone.name], strict=True):
-            yield Reading(zone.name, element, true, figures["mean"][element], figures["error"][element])
+def voxel_noise(values: np.ndarray, place: np.ndarray) -> float:
+    """The simulator's samples are mirrored in the middle slice, so no artefact counts as noise."""
+    return math.sqrt(np.mean((values - values[::-1])[place & place[::-1]] ** 2) / 2)
 
 
-def judged(seed: int) -> Outcome:
-    """The voxel noise is that between two scans, so that no artefact counts as noise."""
+def scanned(seed: int, folder: Path) -> px3ctl.Run:
     experiment, instrument = drawn(seed)
-    outcome = Outcome(seed, has_grain=any("grain" in name for name in experiment.sample.materials))
+    with mock.patch("px3ctl.report.document.run_html", return_value=""):
+        return px3ctl.scan(experiment, folder, instrument=instrument, seed=seed)
+
+
+def judge(outcome: Outcome, scan: px3ctl.Run, folder: Path) -> None:
+    """In the true interiors. The error is px3ctl's own, and no less than the voxels' noise allows."""
+    experiment, instrument = drawn(outcome.seed)
     composition = Composition(experiment.sample, experiment.search.elements)
-    with (
-        tempfile.TemporaryDirectory() as name,
-        mock.patch("px3ctl.report.document.run_html", return_value=""),
-        mock.patch("px3ctl.report.volume.volume_html", return_value=""),
-    ):
-        volumes = []
-        for repeat in range(2):
-            folder = Path(name) / str(repeat)
-            try:
-                scan = px3ctl.scan(experiment, folder, instrument=instrument, seed=2 * seed + repeat)
-            except px3ctl.InputError as error:
-                outcome.refusal = str(error)
-                return outcome
-            volumes.append(px3ctl.reconstruct(scan, folder, maps=composition.elements, threads=1))
-        places = interiors(experiment, instrument, volumes[0])
-        outcome.readings = list(readings_of(volumes[0], composition, places))
-        outcome.filled_rays = max(volumes[0].summary["filled_rays"].values())
-        for index, element in enumerate(composition.elements):
-            difference = (volumes[0].read(element) - volumes[1].read(element))[
-                places[composition.feature(index)]
-            ]
-            noise = math.sqrt(np.mean(difference**2) / 2)
-            outcome.noise_over_plan[element] = noise / scan.optimum.spectral.sigma_mg_ml[element]
+    with mock.patch("px3ctl.report.volume.volume_html", return_value=""):
+        volume = px3ctl.reconstruct(scan, folder, maps=composition.elements, threads=1)
+    maps = {element: volume.read(element) for element in composition.elements}
+    wholes = interiors(experiment, instrument, volume, margin=0)
+    zones = [Zone(name=name, flags=eroded(whole, 2), start=(0, 0, 0)) for name, whole in wholes.items()]
+    slices = ({name: values[z] for name, values in maps.items()} for z in range(volume.summary["shape"][0]))
+    for zone, found in zip(zones, measure(zones, slices), strict=True):
+        for element, true in zip(composition.elements, composition.mg_ml[zone.name], strict=True):
+            least = voxel_noise(maps[element], wholes[zone.name]) / math.sqrt(found["voxels"])
+            error = max(found["error"][element], least)
+            outcome.readings.append(Reading(zone.name, element, true, found["mean"][element], error))
+    planned = scan.optimum.spectral.sigma_mg_ml
+    for element, feature in zip(composition.elements, composition.features, strict=True):
+        outcome.noise_over_plan[element] = voxel_noise(maps[element], wholes[feature]) / planned[element]
+    outcome.filled_rays = max(volume.summary["filled_rays"].values())
+
+
+def tried(seed: int) -> Outcome:
+    outcome = Outcome(seed, has_grain=any("grain" in name for name in drawn(seed)[0].sample.materials))
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            scan = scanned(seed, Path(folder))
+        except px3ctl.InputError as error:
+            outcome.refusal = str(error)
+        else:
+            judge(outcome, scan, Path(folder))
     return outcome
 
 
 def _row(label: str, outcomes: list[Outcome]) -> list[object]:
-    scanned = [outcome for outcome in outcomes if not outcome.refusal]
-    readings = [reading for outcome in scanned for reading in outcome.readings]
-    ratios = [ratio for outcome in scanned for ratio in outcome.noise_over_plan.values()]
+    taken = [outcome for outcome in outcomes if not outcome.refusal]
+    readings = [reading for outcome in taken for reading in outcome.readings]
+    ratios = [ratio for outcome in taken for ratio in outcome.noise_over_plan.values()]
     return [
         label,
         len(outcomes),
-        len(outcomes) - len(scanned),
-        sum(not outcome.wrong for outcome in scanned),
+        len(outcomes) - len(taken),
+        sum(not outcome.wrong for outcome in taken),
         f"{sum(reading.miss <= 1 for reading in readings)} of {len(readings)}",
-        sum(not outcome.off_plan for outcome in scanned),
+        sum(not outcome.off_plan for outcome in taken),
         "{:.2f}, {:.2f}, {:.2f}".format(*np.percentile(ratios or [np.nan], [0, 50, 100])),
     ]
 
@@ -174,7 +174,7 @@ def main() -> None:
     options = parser.parse_args()
     outcomes = []
     with ProcessPoolExecutor(options.jobs, initializer=logging.disable) as pool:
-        for outcome in pool.map(judged, range(options.first, options.first + options.count)):
+        for outcome in pool.map(tried, range(options.first, options.first + options.count)):
             outcomes.append(outcome)
             noises = [
                 f"noise of {name} {ratio:.2f} of the plan's" for name, ratio in outcome.off_plan.items()

@@ -94,8 +94,14 @@ def unkind() -> dict[str, Any]:
     return truth | {"dead_columns": [0, 75, 76], "axis_offset_px": 10, "axis_tilt_deg": 0.3}
 
 
-def interiors(experiment: px3ctl.Experiment, instrument: Any, volume: px3ctl.Volume) -> dict[str, np.ndarray]:
-    """Where the simulator put each material and the matrix, less two voxels at their rims."""
+def eroded(flags: np.ndarray, margin: int) -> np.ndarray:
+    return binary_erosion(flags, iterations=margin, border_value=1) if margin else flags
+
+
+def interiors(
+    experiment: px3ctl.Experiment, instrument: Any, volume: px3ctl.Volume, margin: int = 2
+) -> dict[str, np.ndarray]:
+    """Where the simulator put each material and the matrix, less some voxels at their rims."""
     layers = experiment.sample.layers
     tracer_of = dict(zip(layers, _TRACERS, strict=False))
     marked = {
@@ -109,10 +115,7 @@ def interiors(experiment: px3ctl.Experiment, instrument: Any, volume: px3ctl.Vol
         shares = scene.concentrations_mg_ml(
             tracer_of.values(), volume.summary["shape"], volume.summary["voxel_um"], 1
         )
-    return {
-        name: binary_erosion(shares[tracer] > 999, iterations=2, border_value=1)
-        for name, tracer in tracer_of.items()
-    }
+    return {name: eroded(shares[tracer] > 999, margin) for name, tracer in tracer_of.items()}
 
 
 def mapped(experiment: px3ctl.Experiment, instrument: Any, folder: Path, seed: int = 0) -> px3ctl.Volume:
@@ -133,7 +136,7 @@ def errors_mg_ml(experiment: px3ctl.Experiment, instrument: Any, volume: px3ctl.
     for index, element in enumerate(composition.elements):
         values = volume.read(element)
         means = {name: float(values[place].mean()) for name, place in places.items()}
-        own = composition.feature(index)
+        own = composition.features[index]
         measured = means.pop(own)
         worst = max(means, key=lambda name: abs(means[name]))
         found[element] = composition.mg_ml[own][index], measured, means[worst], worst
@@ -221,7 +224,7 @@ class Ray:
         composition = Composition(experiment.sample, experiment.search.elements)
         self.attenuation = composition.attenuation(bases)
         self.unknowns = Unknowns(self.model, composition, bases, ())
-        self.absorbance = composition.ray(composition.feature(element))
+        self.absorbance = composition.ray(composition.features[element])
 
     def per_s(self, settings: Settings, absorbance: np.ndarray) -> np.ndarray:
         photons = self.model.photons(settings.voltage_kv) * settings.current_ua

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import xraylib
 
 from px3ctl.config.instrument import InstrumentConfig
-from px3ctl.config.layers import Layer
+from px3ctl.config.layers import Layer, total_absorbance
 from px3ctl.config.sample import CONTAINER, MATRIX, Sample
 from px3ctl.errors import InputError
 from px3ctl.physics.attenuation import absorbance, element_densities
@@ -20,7 +21,13 @@ EDGE_MARGIN_KEV = 2.0
 """A bin needs this much room on either side of an edge."""
 _CHORD = 0.934  # the mean ray through a point halfway from a cylinder's axis to its rim, in diameters
 _WALLS = 1.07  # the same through a tube's walls
+# In diameters, at evenly spaced quantiles of the rays through a feature's voxels, and of those that cross it.
+_ROD_CHORDS = np.array([0.63, 0.86, 0.96, 0.995])
+_SPHERE_CHORDS = np.array([0.5, 0.72, 0.855, 0.955])
+_CROSSING_CHORDS = 0.66, 0.97
 _MAX_BASES = 4
+_FAINTEST_MG_ML = 0.5
+_SHARE_OF_OWN = 0.015
 
 
 def edge_kev(element: str) -> float:
@@ -78,28 +85,43 @@ class Composition:
         """Of the elements and then the bases, shape (unknown, energy)."""
         return np.array([*self.element_cm2_g, *(self.rest_per_cm[name] for name in bases)])
 
-    def feature(self, index: int) -> str:
-        """The material richest in an element; where none holds it, the thinnest."""
-        names = self.sample.layers
-        return max(names, key=lambda name: (self.mg_ml[name][index], -self.layers[name].thickness_mm))
+    @cached_property
+    def features(self) -> list[str]:
+        """For each element, the material richest in it; where none holds it, the thinnest."""
+        thinnest_first = sorted(self.sample.layers, key=lambda name: self.layers[name].thickness_mm)
+        richest = np.array([self.mg_ml[name] for name in thinnest_first]).argmax(axis=0)
+        return [thinnest_first[index] for index in richest]
 
-    def ray(self, feature: str) -> Floats:
-        """The absorbance of the mean ray through a feature, as the sample turns."""
+    def feature_rays(self) -> Floats:
+        """The mean ray through each element's feature: shape (element, energy)."""
+        return np.array([self.ray(name) for name in self.features])
+
+    def ray(self, name: str) -> Floats:
+        """The absorbance of the mean ray through a layer, as the sample turns."""
+        rays, shares = self.rays_through(name)
+        return np.asarray(shares @ rays)
+
+    def rays_through(self, name: str) -> tuple[Floats, Floats]:
+        """Absorbances (ray, energy) of the rays through a layer's voxels, and the share that each stands for.
+
+        The layer lies halfway to the rim, with each other feature 0.4 diameters from it.
+        """
         sample = self.sample
-        total = _CHORD * self.layers[feature].absorbance_spectrum()
-        if sample.container is not None:
-            total += _WALLS * sample.container.absorbance_spectrum()
-        if sample.matrix is None:
-            return total
-        total += _CHORD * sample.matrix.absorbance_spectrum() * (feature != MATRIX)
-        for name, layer in sample.materials.items():
-            size_cm = layer.thickness_mm / 10
-            if name == feature:
-                total -= _CHORD * size_cm * _per_cm(sample.matrix)
-            else:  # a rod about 0.4 diameters away
-                mean_path_cm = size_cm * layer.thickness_mm / (1.6 * sample.matrix.thickness_mm)
-                total += mean_path_cm * (_per_cm(layer) - _per_cm(sample.matrix))
-        return np.maximum(total, 0)
+        around = _WALLS * total_absorbance((sample.container,) if sample.container else ())
+        if sample.matrix is not None:
+            around += _CHORD * sample.matrix.absorbance_spectrum()
+        chords = _SPHERE_CHORDS if sample.shape == "spheres" else _ROD_CHORDS
+        own = chords[:, None] * self._excess(name) + around
+        crossed = [np.zeros_like(around)]
+        shares = [1.0]
+        for other, layer in sample.materials.items():
+            if other != name and sample.matrix is not None:
+                odds = layer.thickness_mm / (0.4 * math.pi * sample.matrix.thickness_mm)
+                crossed += [chord * self._excess(other) for chord in _CROSSING_CHORDS]
+                shares += [odds / len(_CROSSING_CHORDS)] * len(_CROSSING_CHORDS)
+        shares[0] = max(1 - sum(shares[1:]), 0)
+        rays = np.maximum(own[:, None] + np.array(crossed), 0).reshape(-1, ENERGY_KEV.size)
+        return rays, np.tile(shares, chords.size) / (chords.size * sum(shares))
 
     def prominence(self, name: str) -> float:
         """A wall far thinner than the features matters less than they do."""
@@ -126,9 +148,17 @@ class Composition:
             name = max(left, key=lambda name: left[name] @ left[name])
         return tuple(chosen)
 
-    def tolerance_mg_ml(self) -> Floats:
-        """By element, the false signal that is accepted to spare a basis, which would cost much noise."""
-        return np.asarray(np.maximum(0.015 * np.max(list(self.mg_ml.values()), axis=0), 0.5))
+    def tolerance_mg_ml(self, name: str) -> Floats:
+        """By element, the false signal that a layer may keep to spare a basis, which costs much noise."""
+        return np.asarray(np.maximum(_SHARE_OF_OWN * self.mg_ml[name], _FAINTEST_MG_ML))
+
+    def _excess(self, name: str) -> Floats:
+        """A feature's absorbance across its diameter, less that of the matrix that it displaces."""
+        layer = self.sample.materials.get(name)
+        if layer is None:
+            return np.zeros_like(ENERGY_KEV)
+        displaced = _per_cm(self.sample.matrix) * layer.thickness_mm / 10 if self.sample.matrix else 0
+        return layer.absorbance_spectrum() - displaced
 
     def _concentrations(self, layer: Layer) -> Floats:
         densities = element_densities(layer.components)

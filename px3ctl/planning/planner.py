@@ -12,9 +12,10 @@ import numpy as np
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import InputError
+from px3ctl.physics.grid import Floats
 from px3ctl.planning.cnr.optimizer import NoValidPoint, OnVoltage, find_optimum
 from px3ctl.planning.elements.search import Choice, SpectralSearch
-from px3ctl.planning.elements.time_budget import Spender, exposures_of
+from px3ctl.planning.elements.time_budget import DETECTION_SIGMAS, Spender, exposures_of
 from px3ctl.planning.filters import COMMON_FILTERS, NO_FILTER, filter_choices, with_choice, with_each_filter
 from px3ctl.planning.limits import Limits, at_voxels, search_axes
 from px3ctl.planning.model import build_model, count_mode, map_model
@@ -64,7 +65,12 @@ def spectral_plan(
 
 def _best_plan(experiment: Experiment, config: InstrumentConfig, on_voltage: OnVoltage) -> SpectralPlan:
     search = SpectralSearch(experiment, config)
-    plans = list(_affordable(search, search.choices(on_voltage)))
+
+    def half_an_error(choice: Choice) -> Floats:
+        limits = Spender(search, choice).plan().detection_limit_mg_ml
+        return np.array([limit / DETECTION_SIGMAS / 2 for limit in limits.values()])
+
+    plans = list(_affordable(search, search.choices(on_voltage, half_an_error)))
     least = min(_error(plan, experiment) for plan in plans)
     return next(plan for plan in plans if _error(plan, experiment) <= _SERVES * least)
 

@@ -25,13 +25,14 @@ from px3ctl.processing.geometry import binned
 from px3ctl.processing.outliers import Image, Indices
 
 DENSEST_G_CM3 = 22.6
+HOPELESS = 10
+"""A ray is filled in where its error is this many times that on the element's described ray."""
 _ABSORBANCE_STEP = 0.06  # between groups, in the root of the absorbance
 _TILT_STEP = 0.1  # between groups, in a bin's absorbance less that of all
 _FLUX_STEP = 0.04
 _DARKEST = 1e-6  # transmission
 _MAX_STEPS = 15
 _CLOSE = 0.01  # in the logarithms; the linear step takes care of the rest
-_HOPELESS = 10  # times the error on an element's described ray
 _CLEAR = 0.25  # of the amount: with a smaller error, it is still known better than by interpolation
 _SUMMED = 3  # times the model's counts: frames that are so bright have been added up
 
@@ -95,7 +96,7 @@ class Decomposer:
         # An unknown is held back only far beyond both its noise and what is possible.
         described = weights_behind(np.exp(self._described))
         usual = np.sqrt(_linear_estimator(self._described_slopes, described, 1e3 * self._most)[1])
-        reach = np.maximum(self._most, 3 * _HOPELESS * usual.max(axis=0))
+        reach = np.maximum(self._most, 3 * HOPELESS * usual.max(axis=0))
 
         group, sizes = self._groups(level, open_counts)
         brightness = _means(self._brightness[None], group, sizes)
@@ -109,7 +110,7 @@ class Decomposer:
         wanted = len(self._described)
         values = _applied(gains[:, :wanted], offsets[:, :wanted], group, logs).reshape(wanted, *shape)
         errors = np.sqrt(variances[:, :wanted])
-        is_hopeless = errors > np.maximum(_HOPELESS * usual.diagonal(), _CLEAR * possible[:, :wanted])
+        is_hopeless = errors > np.maximum(HOPELESS * usual.diagonal(), _CLEAR * possible[:, :wanted])
         by_ray = variances[:, :wanted].T.astype(np.float32).take(group, axis=1).reshape(values.shape)
         is_filled = is_hopeless.T.take(group, axis=1).reshape(values.shape)
         if is_hopeless.any():

@@ -14,10 +14,9 @@ from px3ctl.physics.forward_model import ForwardModel
 from px3ctl.physics.grid import ENERGY_KEV
 from px3ctl.planning.basis_materials import Composition, check_elements
 from px3ctl.planning.elements.design import Designer
-from px3ctl.planning.elements.information import Information
+from px3ctl.planning.elements.information import Appraisal
 from px3ctl.planning.model import PhysicalModel, map_model
 from px3ctl.planning.plan import SpectralPlan
-from px3ctl.planning.rates import Pairs
 from px3ctl.planning.warnings import map_warnings
 from px3ctl.processing.decomposition import DENSEST_G_CM3, Decomposer
 from px3ctl.processing.flat_field import FlatField
@@ -58,15 +57,14 @@ class Unknowns:
     ) -> Decomposer:
         """Into g/cm² of each element, for the settings and the flats of each threshold pair."""
         composition = self.composition
-        elements = range(len(composition.elements))
         photons, lit = self.model.open_beam(settings[0])
         counters = [self.model.counter(each, lit) for each in settings]
         forward = ForwardModel(
             ENERGY_KEV[lit], photons, counters, composition.attenuation(self.bases)[:, lit]
         )
-        rays = np.array([composition.ray(composition.feature(element))[lit] for element in elements])
+        rays = composition.feature_rays()[:, lit]
         described = np.hstack([counter.logs_behind(photons, rays) for counter in counters])
-        per_cm = np.array([DENSEST_G_CM3] * len(elements) + [1.0] * len(self.bases))
+        per_cm = np.array([DENSEST_G_CM3] * len(composition.elements) + [1.0] * len(self.bases))
         most = per_cm * composition.sample.width_mm / 10
         return Decomposer(forward, settings, flats, described, most, binning, self.model.noise)
 
@@ -82,23 +80,18 @@ def _bases_for(
             f"{field}: {len(elements)} elements and the rest of the sample need {len(elements) + 1} bins, "
             f"but this scan has {2 * len(settings)}; plan a scan with search.elements"
         )
-    thresholds = [kev for each in settings for kev in (each.low_kev, each.high_kev)]
-    pairs = Pairs.listed(thresholds[::2], thresholds[1::2])
-    signals = Information(model, composition, settings[0].voltage_kv, pairs).at_current(
-        settings[0].current_ua
-    )
+    pairs_kev = [(each.low_kev, each.high_kev) for each in settings]
+    appraisal = Appraisal(model, composition, settings[0].voltage_kv, settings[0].current_ua, pairs_kev)
     seconds = np.array([each.exposure_s for each in settings])
     order = composition.bases()[:spare]
     counts = range(1, len(order))
-    bases = next((order[:count] for count in counts if signals.is_faithful(order[:count], seconds)), order)
-    designer = Designer(signals.scores(bases, seconds), pairs)
+    bases = next(
+        (order[:count] for count in counts if not appraisal.uncancelled(order[:count], seconds)), order
+    )
+    designer = Designer(appraisal.signals.scores(bases, seconds), appraisal.signals.pairs)
     if not designer.separates(designer.shared(range(len(settings)), 1)):
         raise InputError(f"{field}: this scan's bins cannot tell {', '.join(elements)} from the rest")
-    doubts: list[str] = []
-    for name, false in signals.false_signals(bases, seconds).items():
-        doubts += [
-            f"this scan has too few bins to cancel {name}, which will read as {value:+.3g} mg/mL of {element}"
-            for element, value, limit in zip(elements, false, composition.tolerance_mg_ml(), strict=True)
-            if abs(value) * composition.prominence(name) > limit
-        ]
-    return bases, doubts
+    return bases, [
+        f"this scan has too few bins to cancel {name}, which will read as {value:+.3g} mg/mL of {element}"
+        for name, element, value in appraisal.uncancelled(bases, seconds)
+    ]

@@ -164,7 +164,7 @@ class VolumeReport:
             ("Model", "calibrated" if summary["calibrated"] else "not calibrated"),
         ]
         if summary["bases"]:
-            facts.append(("Other matter", f"described by {' and '.join(summary['bases'])}"))
+            facts.append(("Basis materials", ", ".join(summary["bases"])))
         return facts
 
 

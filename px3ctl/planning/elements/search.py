@@ -18,7 +18,7 @@ from px3ctl.physics.grid import Floats
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
 from px3ctl.planning.basis_materials import EDGE_MARGIN_KEV, Composition, check_elements, edge_kev
 from px3ctl.planning.elements.design import Design, Designer
-from px3ctl.planning.elements.information import Information, Signals
+from px3ctl.planning.elements.information import Appraisal, Information
 from px3ctl.planning.limits import Limits, search_axes
 from px3ctl.planning.model import count_mode, map_model
 from px3ctl.planning.rates import Pairs
@@ -102,22 +102,33 @@ class SpectralSearch:
         self._edges = sorted(map(edge_kev, search.elements))
         self._known: dict[int, _Voltage] = {}
 
-    def choices(self, on_voltage: Callable[[int, int], None] | None = None) -> list[Choice]:
-        """The best choice for each useful number of pairs, with the fewest bases that are faithful.
+    def choices(
+        self,
+        on_voltage: Callable[[int, int], None] | None = None,
+        noise_mg_ml: Callable[[Choice], Floats] | None = None,
+    ) -> list[Choice]:
+        """The best choice for each useful number of pairs, with the fewest bases that cancel the sample.
+
+        False signals under a choice's `noise_mg_ml`, by element, are left.
 
         Raises:
             InputError: No thresholds tell the elements from each other and from the rest.
         """
+
+        def cancels(choice: Choice) -> bool:
+            noise = noise_mg_ml(choice) if noise_mg_ml else 0.0
+            return not self.appraisal(choice).uncancelled(choice.bases, choice.shares, noise)
+
         order = self.composition.bases()
         for count in range(min(len(order), 1), len(order) + 1):
             bases = order[:count]
             ranked = self.ranked(bases, on_voltage)
             if not ranked:
                 raise InputError(self._inseparable(bases))
-            if count < len(order) and not self.is_faithful(ranked[0]):
+            if count < len(order) and not cancels(ranked[0]):
                 continue
             found = self._thorough(ranked)
-            faithful = [choice for choice in found if count == len(order) or self.is_faithful(choice)]
+            faithful = [choice for choice in found if count == len(order) or cancels(choice)]
             if faithful:
                 return faithful
         raise AssertionError("the last round accepts any choice")
@@ -150,15 +161,8 @@ class SpectralSearch:
             design = designer.improved([designer.nearest(*pair) for pair in start])
         return voltage.choice(design, bases) if designer.separates(design) else None
 
-    def signals(self, choice: Choice) -> Signals:
-        """Of the choice's own pairs alone."""
-        pairs = Pairs.listed(*map(list, zip(*choice.pairs_kev, strict=True)))
-        return Information(self.model, self.composition, choice.voltage_kv, pairs).at_current(
-            choice.current_ua
-        )
-
-    def is_faithful(self, choice: Choice) -> bool:
-        return self.signals(choice).is_faithful(choice.bases, choice.shares)
+    def appraisal(self, choice: Choice) -> Appraisal:
+        return Appraisal(self.model, self.composition, choice.voltage_kv, choice.current_ua, choice.pairs_kev)
 
     @cached_property
     def _usable(self) -> list[int]:

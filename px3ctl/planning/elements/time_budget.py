@@ -73,10 +73,10 @@ class Spender:
         experiment = search.experiment
         self._search = search
         self._choice = choice
-        self._signals = search.signals(choice)
+        self._appraisal = search.appraisal(choice)
         self._scheduler = Scheduler(experiment, search.config)
         self._precision = Precision(experiment.scan, self._scheduler.cone, self._scheduler.diameter)
-        signals = self._signals
+        signals = self._appraisal.signals
         self._demand = Demand(
             shares=choice.shares,
             open_per_s=signals.open_per_s,
@@ -97,7 +97,7 @@ class Spender:
         return self._described(table)
 
     def _variances(self, table: Timetable) -> Floats:
-        return self._signals.variances(self._choice.bases, table.exposure_s, table.frame_s)
+        return self._appraisal.variances(self._choice.bases, table.exposure_s, table.frame_s)
 
     def _sigmas(self, table: Timetable) -> Floats:
         return self._precision.voxel_sigma(self._variances(table), table, self._demand.transmission)
@@ -118,7 +118,7 @@ class Spender:
         return self._scheduler.within(self._demand, budget_s)
 
     def _check_depth(self, table: Timetable) -> None:
-        level = float((self._signals.open_per_s.max(axis=1) * table.frame_s).max())
+        level = float((self._demand.open_per_s.max(axis=1) * table.frame_s).max())
         if level > (ceiling := self._search.rule.ceiling) * (1 + 1e-9):
             raise LimitError(
                 f"{self._search.experiment.origin}: exposure_s: the flats would reach {level:.0f} counts, "
@@ -130,14 +130,12 @@ class Spender:
         choice = self._choice
         composition = search.composition
         elements = composition.elements
-        sizes_mm = [
-            composition.layers[composition.feature(index)].thickness_mm for index in range(len(elements))
-        ]
+        sizes_mm = [composition.layers[name].thickness_mm for name in composition.features]
         limits = [
             self._precision.detection_limit(variance, table, self._demand.transmission, size_mm)
             for variance, size_mm in zip(self._variances(table), sizes_mm, strict=True)
         ]
-        false_signals = self._signals.false_signals(choice.bases, table.exposure_s)
+        false_signals = self._appraisal.false_signals(choice.bases, table.exposure_s)
         pinned = search.experiment.settings
         return SpectralPlan(
             voltage_kv=choice.voltage_kv,

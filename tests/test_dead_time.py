@@ -4,7 +4,7 @@ import pytest
 import px3ctl
 from px3ctl.hal import Context
 from px3ctl.planning.model import PhysicalModel
-from px3ctl.radiography.expectation import rate_correction
+from px3ctl.radiography.expectation import chain_of
 from px3ctl_simulators.scene import Scene
 from support import phantom, small
 
@@ -24,4 +24,4 @@ def test_corrected_transmissions_are_those_of_a_detector_without_dead_time():
     counted = transmission()
     ideal = transmission(dead_time_s=0)
     assert np.abs(counted / ideal - 1).max() > 0.03
-    assert rate_correction(phantom(), model, SETTINGS).apply(counted) == pytest.approx(ideal, rel=0.004)
+    assert counted * chain_of(phantom(), model, SETTINGS).dead_time.gain(counted) == pytest.approx(ideal, rel=0.004)
