@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import binary_propagation, uniform_filter
 
 from px3ctl.config.settings import Settings
 from px3ctl.physics.forward_model import ForwardModel
@@ -27,12 +27,15 @@ from px3ctl.processing.outliers import Image, Indices
 DENSEST_G_CM3 = 22.6
 HOPELESS = 10
 """A ray is filled in where its error is this many times that on the element's described ray."""
+POOR = 3
+"""Likewise for the rays that such a gap grows over, so that it is filled from sound ones."""
 _ABSORBANCE_STEP = 0.06  # between groups, in the root of the absorbance
 _TILT_STEP = 0.1  # between groups, in a bin's absorbance less that of all
 _FLUX_STEP = 0.04
 _DARKEST = 1e-6  # transmission
 _MAX_STEPS = 15
 _CLOSE = 0.01  # in the logarithms; the linear step takes care of the rest
+_WORSE = 1.3  # times what further bases add to the error on the described ray
 _CLEAR = 0.25  # of the amount: with a smaller error, it is still known better than by interpolation
 _SUMMED = 3  # times the model's counts: frames that are so bright have been added up
 
@@ -75,16 +78,15 @@ class Decomposer:
         self._noise = noise
         self._exposure_s = np.repeat([each.exposure_s for each in settings], 2)
         self._width_kev = np.ravel([(each.high_kev - each.low_kev, np.inf) for each in settings])
-        self._brightness = _beam_shape(flats, binning).ravel()
+        self._brightness = _beam_shape(flats, binning)
         self._brightness_steps = np.rint(np.log(self._brightness) / _FLUX_STEP).astype(np.int64)
         self._described = described
         self._described_slopes = solve(model, described, most)[1]
 
     def amounts(self, view: Sequence[Transmission]) -> Amounts:
         """From the transmissions of each threshold pair. It may be called from several threads at once."""
-        shape = view[0].counted.shape[1:]
-        logs = np.vstack([pair.logs(pair.counted) for pair in view]).reshape(2 * len(view), -1)
-        level = np.vstack([pair.level for pair in view]).reshape(logs.shape)
+        logs = np.vstack([pair.logs(pair.counted) for pair in view])
+        level = np.vstack([pair.level for pair in view])
         open_counts = np.concatenate([pair.open_counts for pair in view])
         frame_counts = np.concatenate([pair.frame_counts for pair in view])
 
@@ -93,31 +95,56 @@ class Decomposer:
             fano = self._noise.fano(frame_counts * transmission, self._width_kev) if self._noise else 1.0
             return np.asarray(open_counts * transmission / np.maximum(fano, 1e-9))
 
+        described_weights = weights_behind(np.exp(self._described))
+        usual = _linear_estimator(self._described_slopes, described_weights, 1e3 * self._most)[1]
         # An unknown is held back only far beyond both its noise and what is possible.
-        described = weights_behind(np.exp(self._described))
-        usual = np.sqrt(_linear_estimator(self._described_slopes, described, 1e3 * self._most)[1])
         reach = np.maximum(self._most, 3 * HOPELESS * usual.max(axis=0))
 
         group, sizes = self._groups(level, open_counts)
+        measured = _means(logs, group, sizes)
         brightness = _means(self._brightness[None], group, sizes)
         weights = weights_behind(_means(level, group, sizes) * brightness)
-        measured = _means(logs, group, sizes)
         flux = self._flux(frame_counts) * brightness[:, 0]
         possible, reached, slopes = _possible(self._model, measured, weights * sizes[:, None], flux, reach)
-        gains, variances = _linear_estimator(slopes, weights, reach)
-        offsets = possible - np.einsum("gub,gb->gu", gains, reached)
+        gains, errors = self._steadied(slopes, weights, reach, measured, described_weights)
 
         wanted = len(self._described)
-        values = _applied(gains[:, :wanted], offsets[:, :wanted], group, logs).reshape(wanted, *shape)
-        errors = np.sqrt(variances[:, :wanted])
-        is_hopeless = errors > np.maximum(HOPELESS * usual.diagonal(), _CLEAR * possible[:, :wanted])
-        by_ray = variances[:, :wanted].T.astype(np.float32).take(group, axis=1).reshape(values.shape)
-        is_filled = is_hopeless.T.take(group, axis=1).reshape(values.shape)
-        if is_hopeless.any():
-            values[is_filled] = by_ray[is_filled] = np.nan
+        offsets = possible[:, :wanted] - np.einsum("gub,gb->gu", gains, reached)
+        values = _applied(gains, offsets, group, logs)
+        variances = (errors.T**2).astype(np.float32).take(group, axis=1)
+        is_filled = _hopeless(errors / usual.diagonal() * (errors > _CLEAR * possible[:, :wanted]), group)
+        if is_filled.any():
+            values[is_filled] = variances[is_filled] = np.nan
             filled(values)
-            filled(by_ray)
-        return Amounts(values=values, variances=by_ray, is_filled=is_filled)
+            filled(variances)
+        return Amounts(values=values, variances=variances, is_filled=is_filled)
+
+    def _steadied(
+        self, slopes: Floats, weights: Floats, reach: Floats, measured: Floats, described_weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """The gains and the errors of the wanted unknowns.
+
+        In and near the open beam, soft photons act through the dead time, and can make two basis materials
+        together look like an element. Such rays hold little matter, so all bases but the first are left at
+        their group's amounts.
+        """
+        wanted = len(self._described)
+
+        def estimator(slopes: Floats, weights: Floats, unknowns: int) -> tuple[Floats, Floats]:
+            gains, errors = _linear_estimator(slopes[..., :unknowns], weights, reach[:unknowns])
+            return gains[:, :wanted], errors[:, :wanted]
+
+        gains, errors = estimator(slopes, weights, reach.size)
+        if reach.size <= wanted + 1:
+            return gains, errors
+        plain_gains, plain_errors = estimator(slopes, weights, wanted + 1)
+        full, plain = (
+            estimator(self._described_slopes, described_weights, n)[1] for n in (reach.size, wanted + 1)
+        )
+        is_worse = errors / plain_errors > _WORSE * (full / plain).diagonal()
+        is_thin = measured.mean(axis=1, keepdims=True) > self._described.mean(axis=1).max() / 2
+        is_held = is_worse & is_thin
+        return np.where(is_held[..., None], plain_gains, gains), np.where(is_held, plain_errors, errors)
 
     def _flux(self, frame_counts: Floats) -> float:
         """Relative to the model's, as the open beam shows it."""
@@ -125,9 +152,11 @@ class Decomposer:
         return flux if flux < _SUMMED else 1.0
 
     def _groups(self, level: Image, open_counts: Floats) -> tuple[Indices, Indices]:
-        """Each ray's group, and each group's size."""
+        """Each ray's group (row, column), and each group's size."""
         logs = np.log(np.maximum(level, np.float32(_DARKEST)))
-        total = np.log(np.maximum((open_counts / open_counts.sum()).astype(np.float32) @ level, _DARKEST))
+        total = np.log(
+            np.maximum(np.tensordot((open_counts / open_counts.sum()).astype(np.float32), level, 1), _DARKEST)
+        )
         # The spectrum changes fastest in the first matter, which takes the soft photons.
         depth = np.sqrt(np.maximum(np.float32(0.04) - total, 0)) / np.float32(_ABSORBANCE_STEP)
         tilts = np.arcsinh(logs - total) / np.float32(_TILT_STEP)
@@ -136,7 +165,7 @@ class Decomposer:
             keys *= 101
             keys += np.rint(steps).astype(np.int64)
         _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-        return group, sizes
+        return group.reshape(keys.shape), sizes
 
 
 def solve(model: ForwardModel, logs: Floats, most: Floats) -> tuple[Floats, Floats]:
@@ -206,9 +235,9 @@ def _covariance(slopes: Floats, weights: Floats, reach: Floats) -> tuple[Floats,
 
 
 def _linear_estimator(slopes: Floats, weights: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """The gains (ray, unknown, bin), and the variances (ray, unknown)."""
+    """The gains (ray, unknown, bin), and the errors (ray, unknown)."""
     covariance, gains = _covariance(slopes, weights, reach)
-    return gains, np.einsum("ruu->ru", covariance)
+    return gains, np.sqrt(np.einsum("ruu->ru", covariance))
 
 
 def _non_negative(slopes: Floats, weights: Floats, logs: Floats, reach: Floats) -> Floats:
@@ -228,16 +257,25 @@ def _non_negative(slopes: Floats, weights: Floats, logs: Floats, reach: Floats) 
 
 
 def _means(values: Image, group: Indices, sizes: Indices) -> Floats:
-    """Of values (n, ray), in each group: shape (group, n)."""
-    return np.array([np.bincount(group, row) / sizes for row in values]).T
+    """Of images (n, row, column), in each group: shape (group, n)."""
+    return np.array([np.bincount(group.ravel(), image.ravel()) / sizes for image in values]).T
 
 
 def _applied(gains: Floats, offsets: Floats, group: Indices, logs: Image) -> Image:
-    """Each ray's logarithms (bin, ray) through its group's linear map: shape (unknown, ray)."""
+    """Each ray's logarithms (bin, row, column) through its group's linear map."""
     values = offsets.T.astype(np.float32).take(group, axis=1)
     for by_group, log in zip(gains.T.astype(np.float32), logs, strict=True):
         values += by_group.take(group, axis=1) * log
     return values
+
+
+def _hopeless(excess: Floats, group: Indices) -> NDArray[np.bool_]:
+    """The rays (unknown, row, column) to fill in, from each group's errors over the usual ones."""
+    is_hopeless = excess.T > HOPELESS
+    if not is_hopeless.any():
+        return np.zeros((len(is_hopeless), *group.shape), bool)
+    is_poor = (excess.T > POOR).take(group, axis=1)
+    return np.asarray(binary_propagation(is_hopeless.take(group, axis=1), np.ones((1, 1, 3)), is_poor))
 
 
 def _beam_shape(flats: Sequence[FlatField], binning: int) -> Image:

@@ -11,7 +11,7 @@ from px3ctl.physics.grid import ENERGY_KEV, Floats
 from px3ctl.planning.basis_materials import Composition, edge_kev
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.rates import Pairs
-from px3ctl.processing.decomposition import HOPELESS
+from px3ctl.processing.decomposition import HOPELESS, POOR
 
 _NUDGE = 1e-5  # of absorbance at the lowest edge, for the slopes
 _DARKEST_PER_S = 1e-6
@@ -110,8 +110,10 @@ class Appraisal:
         means = []
         for element, (signals, shares) in enumerate(self._through_features):
             variances = signals.covariances(bases, seconds, frame_s)[:, element, element]
-            is_filled_in = variances > HOPELESS**2 * usual[element]
-            means.append(shares @ np.where(is_filled_in, usual[element], variances))
+            excess = np.sqrt(variances / usual[element])
+            # Rays that are filled in are smooth, and the ramp filter leaves little of their noise.
+            is_kept = (excess <= POOR) | (excess.max() <= HOPELESS)
+            means.append(shares @ (variances * is_kept))
         return np.array(means)
 
     def false_signals(self, bases: tuple[str, ...], seconds: Floats) -> dict[str, Floats]:
