@@ -44,11 +44,13 @@ def drawn(seed: int) -> tuple[px3ctl.Experiment, dict[str, Any]]:
     while np.diff(numbers := np.sort(rng.choice(ELEMENTS, count, replace=False))).min(initial=2) < 2:
         pass
     symbols = [xraylib.AtomicNumberToSymbol(int(z)) for z in numbers]
-    width_mm = round(rng.uniform(2, 4.8), 1)
+    is_pure = rng.random(count) < PURE_SHARE
+    # Grains are a tenth of their sample, and from 0.05 to 0.5 mm.
+    width_mm = round(0.5 * 9.6 ** rng.random() if is_pure.any() else rng.uniform(2, 4.8), 2)
     materials = {}
-    for symbol in symbols:
-        if rng.random() < PURE_SHARE:
-            materials[f"{symbol} grain"] = solid(round(width_mm * rng.uniform(0.09, 0.12), 2), symbol)
+    for symbol, pure in zip(symbols, is_pure, strict=True):
+        if pure:
+            materials[f"{symbol} grain"] = solid(round(width_mm * rng.uniform(0.09, 0.12), 3), symbol)
         else:
             mg_ml = round(10 ** rng.uniform(1, 3))
             size_mm = round(width_mm * rng.uniform(0.12, 0.22), 2)

@@ -87,7 +87,9 @@ def test_the_preview_reads_the_true_exposure(flux):
     assert at_the_limit.limit == "count rate"  # where the dead time is 10 %
     busy = flux * 100 / at_the_limit.current_ua / 9
     assert exposure.dead_time == pytest.approx(busy / (1 + busy), rel=0.1)
-    assert exposure.counter_fill == pytest.approx(np.nanmean(view.flat.mean, axis=(1, 2)).max() / 32766, rel=0.05)
+    assert exposure.counter_fill == pytest.approx(
+        np.nanmean(view.flat.mean, axis=(1, 2)).max() / 32766, rel=0.05
+    )
     assert exposure.lowest_transmission == pytest.approx(
         np.nanmean(view.image("transmission")[:, 59:67]), abs=0.03
     )

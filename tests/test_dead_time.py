@@ -24,4 +24,6 @@ def test_corrected_transmissions_are_those_of_a_detector_without_dead_time():
     counted = transmission()
     ideal = transmission(dead_time_s=0)
     assert np.abs(counted / ideal - 1).max() > 0.03
-    assert counted * chain_of(phantom(), model, SETTINGS).dead_time.gain(counted) == pytest.approx(ideal, rel=0.004)
+    assert counted * chain_of(phantom(), model, SETTINGS).dead_time.gain(counted) == pytest.approx(
+        ideal, rel=0.004
+    )

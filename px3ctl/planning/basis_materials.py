@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
@@ -25,8 +26,10 @@ _WALLS = 1.07  # the same through a tube's walls
 _ROD_CHORDS = np.array([0.63, 0.86, 0.96, 0.995])
 _SPHERE_CHORDS = np.array([0.5, 0.72, 0.855, 0.955])
 _CROSSING_CHORDS = 0.66, 0.97
+_DENSE = 1.0  # absorbance
 _MAX_BASES = 4
 _FAINTEST_MG_ML = 0.5
+_NEGLIGIBLE_MG_ML = 0.02
 _SHARE_OF_OWN = 0.015
 
 
@@ -37,7 +40,7 @@ def edge_kev(element: str) -> float:
 def check_elements(elements: tuple[str, ...], config: InstrumentConfig, voltage_kv: int, field: str) -> None:
     """Refuse elements that the instrument cannot tell from plain matter, or from each other."""
     lowest = config.detector.min_threshold_kev + EDGE_MARGIN_KEV
-    highest = min(config.detector.max_threshold_kev, voltage_kv - EDGE_MARGIN_KEV)
+    highest = min(config.detector.max_threshold_kev + EDGE_MARGIN_KEV, voltage_kv - EDGE_MARGIN_KEV)
     for element in elements:
         if not lowest <= edge_kev(element) <= highest:
             raise InputError(
@@ -53,6 +56,15 @@ def check_elements(elements: tuple[str, ...], config: InstrumentConfig, voltage_
                 f"{field}: {lower} and {upper} cannot be told apart: their K-edges are {gap_kev:.1f} keV "
                 f"apart, under half the detector's resolution of {width_kev:.1f} keV"
             )
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """One element's variance on the rays through one layer, and the share of its rays that they are."""
+
+    layer: str
+    element: int
+    share: float
 
 
 class Composition:
@@ -97,31 +109,41 @@ class Composition:
         return np.array([self.ray(name) for name in self.features])
 
     def ray(self, name: str) -> Floats:
-        """The absorbance of the mean ray through a layer, as the sample turns."""
-        rays, shares = self.rays_through(name)
-        return np.asarray(shares @ rays)
+        """The absorbance of the mean ray through a layer alone, halfway to the rim, as the sample turns."""
+        return np.maximum(self._around() + self._chords().mean() * self._excess(name), 0)
 
     def rays_through(self, name: str) -> tuple[Floats, Floats]:
-        """Absorbances (ray, energy) of the rays through a layer's voxels, and the share that each stands for.
-
-        The layer lies halfway to the rim, with each other feature 0.4 diameters from it.
-        """
-        sample = self.sample
-        around = _WALLS * total_absorbance((sample.container,) if sample.container else ())
-        if sample.matrix is not None:
-            around += _CHORD * sample.matrix.absorbance_spectrum()
-        chords = _SPHERE_CHORDS if sample.shape == "spheres" else _ROD_CHORDS
-        own = chords[:, None] * self._excess(name) + around
-        crossed = [np.zeros_like(around)]
+        """Absorbances (ray, energy) of all rays through its voxels, and the share that each stands for."""
+        crossed = [np.zeros_like(ENERGY_KEV)]
         shares = [1.0]
-        for other, layer in sample.materials.items():
-            if other != name and sample.matrix is not None:
-                odds = layer.thickness_mm / (0.4 * math.pi * sample.matrix.thickness_mm)
-                crossed += [chord * self._excess(other) for chord in _CROSSING_CHORDS]
-                shares += [odds / len(_CROSSING_CHORDS)] * len(_CROSSING_CHORDS)
+        for other in self.sample.materials if self.sample.matrix else ():
+            for chord in _CROSSING_CHORDS if other != name else ():
+                crossed.append(chord * self._excess(other))
+                shares.append(self._odds(other) / len(_CROSSING_CHORDS))
         shares[0] = max(1 - sum(shares[1:]), 0)
+        own = self._around() + np.outer(self._chords(), self._excess(name))
         rays = np.maximum(own[:, None] + np.array(crossed), 0).reshape(-1, ENERGY_KEV.size)
-        return rays, np.tile(shares, chords.size) / (chords.size * sum(shares))
+        return rays, np.tile(shares, len(own)) / (len(own) * sum(shares))
+
+    @cached_property
+    def dense_features(self) -> list[str]:
+        """The materials that take most photons at an element's edge."""
+        above_edges = np.searchsorted(ENERGY_KEV, [edge_kev(element) + 1 for element in self.elements])
+        return [name for name in self.sample.materials if self._excess(name)[above_edges].max() > _DENSE]
+
+    def criteria(self) -> list[Criterion]:
+        """Where each element's noise counts: first in its own feature.
+
+        A dense feature changes the spectrum so much that thresholds which serve behind it may fail beside it.
+        So with one, every element must also be told in the bare matrix, and where rays cross that feature.
+        """
+        elements = range(len(self.elements))
+        own = [Criterion(self.features[element], element, 1.0) for element in elements]
+        if not self.dense_features or self.sample.matrix is None:
+            return own
+        shares = {MATRIX: 1.0} | {name: self._odds(name) for name in self.dense_features}
+        further = [Criterion(name, element, share) for name, share in shares.items() for element in elements]
+        return own + [each for each in further if each.layer != self.features[each.element]]
 
     def prominence(self, name: str) -> float:
         """A wall far thinner than the features matters less than they do."""
@@ -136,12 +158,13 @@ class Composition:
         edges = [edge_kev(element) for element in self.elements]
         band = (0.7 * min(edges) <= ENERGY_KEV) & (1.5 * max(edges) >= ENERGY_KEV)
         left = {name: rest[band] * self.prominence(name) for name, rest in self.rest_per_cm.items()}
-        scale = max(float(np.linalg.norm(_per_cm(layer)[band])) for layer in self.layers.values())
+        # Less of a rest than this reads as no element, whatever the thresholds.
+        least = _NEGLIGIBLE_MG_ML / 1000 * np.linalg.norm(self.element_cm2_g[:, band], axis=1).min()
         name = max(left, key=lambda name: left[name].mean() * self.layers[name].thickness_mm)
-        if MATRIX in self.sample.layers and np.linalg.norm(left[MATRIX]) > 0.01 * scale:
+        if MATRIX in self.sample.layers and np.linalg.norm(left[MATRIX]) > least:
             name = MATRIX
         chosen: list[str] = []
-        while len(chosen) < _MAX_BASES and (size := math.sqrt(left[name] @ left[name])) > 1e-5 * scale:
+        while len(chosen) < _MAX_BASES and (size := math.sqrt(left[name] @ left[name])) > least:
             chosen.append(name)
             direction = left[name] / size
             left = {other: rest - direction * (direction @ rest) for other, rest in left.items()}
@@ -151,6 +174,18 @@ class Composition:
     def tolerance_mg_ml(self, name: str) -> Floats:
         """By element, the false signal that a layer may keep to spare a basis, which costs much noise."""
         return np.asarray(np.maximum(_SHARE_OF_OWN * self.mg_ml[name], _FAINTEST_MG_ML))
+
+    def _around(self) -> Floats:
+        sample = self.sample
+        walls = _WALLS * total_absorbance((sample.container,) if sample.container else ())
+        return walls + _CHORD * total_absorbance((sample.matrix,) if sample.matrix else ())
+
+    def _chords(self) -> Floats:
+        return _SPHERE_CHORDS if self.sample.shape == "spheres" else _ROD_CHORDS
+
+    def _odds(self, name: str) -> float:
+        """That a ray through a voxel crosses this feature, which lies 0.4 diameters away."""
+        return self.layers[name].thickness_mm / (0.4 * math.pi * self.layers[MATRIX].thickness_mm)
 
     def _excess(self, name: str) -> Floats:
         """A feature's absorbance across its diameter, less that of the matrix that it displaces."""

@@ -256,6 +256,8 @@ class SpectralPlan(ScanPlan):
     """Three standard errors of the feature's mean, from noise alone."""
     false_signal_mg_ml: dict[str, float]
     """The most that a described material would read as, because the bases do not describe it."""
+    hidden_behind: dict[str, list[str]] = field(default_factory=dict)
+    """The materials that let too few counts through to tell an element, whose rays will be filled in."""
     filter: str | None = None
     """The best of `filter_choices`, for which all the rest holds."""
     by_filter: dict[str, float] = field(default_factory=dict)

@@ -22,6 +22,7 @@ from px3ctl.processing.bad_pixels import filled
 from px3ctl.processing.chain import Transmission
 from px3ctl.processing.flat_field import FlatField
 from px3ctl.processing.geometry import binned
+from px3ctl.processing.local_means import LOG_COUNTS, half_count_log
 from px3ctl.processing.outliers import Image, Indices
 
 DENSEST_G_CM3 = 22.6
@@ -34,20 +35,50 @@ _TILT_STEP = 0.1  # between groups, in a bin's absorbance less that of all
 _FLUX_STEP = 0.04
 _DARKEST = 1e-6  # transmission
 _MAX_STEPS = 15
-_CLOSE = 0.01  # in the logarithms; the linear step takes care of the rest
+_CLOSE = 0.003  # in the logarithms; the linear step takes care of the rest
 _WORSE = 1.3  # times what further bases add to the error on the described ray
+_THIN = 0.08  # absorbance
 _CLEAR = 0.25  # of the amount: with a smaller error, it is still known better than by interpolation
 _SUMMED = 3  # times the model's counts: frames that are so bright have been added up
 
 
 @dataclass(frozen=True, kw_only=True)
-class Amounts:
+class DecomposedView:
     """Images (unknown, row, column), in the units of the model's unknowns."""
 
     values: Image
     variances: Image
     is_filled: NDArray[np.bool_]
     """Where the counts cannot tell the amount, so that it is interpolated along the row."""
+
+
+@dataclass(frozen=True)
+class _Rays:
+    """The model, linear about some rays."""
+
+    logs: Floats
+    """Shape (ray, bin): ln(transmission)."""
+    slopes: Floats
+    """Of those, shape (ray, bin, unknown)."""
+    weights: Floats
+    """One over their variance."""
+
+    def covariance(self, reach: Floats) -> tuple[Floats, Floats]:
+        """That of the first `reach.size` unknowns, and their gains (ray, unknown, bin) of least variance.
+
+        Where the counts say nothing of an unknown, its error is its `reach`.
+        """
+        scaled = self.slopes[..., : reach.size] * reach
+        weighted = scaled.transpose(0, 2, 1) * self.weights[:, None]
+        information = weighted @ scaled
+        floor = 1 + 1e-13 * np.einsum("ruu->r", information)  # or rounding could make it singular
+        covariance = np.linalg.inv(information + floor[:, None, None] * np.eye(reach.size))
+        return covariance * np.outer(reach, reach), covariance @ weighted * reach[:, None]
+
+    def estimator(self, reach: Floats) -> tuple[Floats, Floats]:
+        """The gains, and the errors (ray, unknown)."""
+        covariance, gains = self.covariance(reach)
+        return gains, np.sqrt(np.einsum("ruu->ru", covariance))
 
 
 class Decomposer:
@@ -83,11 +114,11 @@ class Decomposer:
         self._described = described
         self._described_slopes = solve(model, described, most)[1]
 
-    def amounts(self, view: Sequence[Transmission]) -> Amounts:
+    def amounts(self, view: Sequence[Transmission]) -> DecomposedView:
         """From the transmissions of each threshold pair. It may be called from several threads at once."""
-        logs = np.vstack([pair.logs(pair.counted) for pair in view])
-        level = np.vstack([pair.level for pair in view])
+        counted = np.vstack([pair.counted for pair in view])
         open_counts = np.concatenate([pair.open_counts for pair in view])
+        flat_counts = np.concatenate([pair.flat_counts for pair in view])
         frame_counts = np.concatenate([pair.frame_counts for pair in view])
 
         def weights_behind(transmission: Floats) -> Floats:
@@ -95,56 +126,33 @@ class Decomposer:
             fano = self._noise.fano(frame_counts * transmission, self._width_kev) if self._noise else 1.0
             return np.asarray(open_counts * transmission / np.maximum(fano, 1e-9))
 
-        described_weights = weights_behind(np.exp(self._described))
-        usual = _linear_estimator(self._described_slopes, described_weights, 1e3 * self._most)[1]
+        described = _Rays(self._described, self._described_slopes, weights_behind(np.exp(self._described)))
+        usual = described.estimator(1e3 * self._most)[1]
         # An unknown is held back only far beyond both its noise and what is possible.
         reach = np.maximum(self._most, 3 * HOPELESS * usual.max(axis=0))
 
-        group, sizes = self._groups(level, open_counts)
-        measured = _means(logs, group, sizes)
+        group, sizes = self._groups(np.vstack([pair.level for pair in view]), open_counts)
         brightness = _means(self._brightness[None], group, sizes)
-        weights = weights_behind(_means(level, group, sizes) * brightness)
+        means = _means(counted, group, sizes) + 0.5 / (open_counts * sizes[:, None])
+        weights = weights_behind(means * brightness) * sizes[:, None]
         flux = self._flux(frame_counts) * brightness[:, 0]
-        possible, reached, slopes = _possible(self._model, measured, weights * sizes[:, None], flux, reach)
-        gains, errors = self._steadied(slopes, weights, reach, measured, described_weights)
+        possible, logs, slopes = _possible(self._model, np.log(means), weights, flux, reach)
+        groups = _Rays(logs, slopes, weights_behind(np.exp(logs) * brightness))
+        gains, errors = _steadied(groups, described, reach)
+        possible = possible[:, : len(usual)]
 
-        wanted = len(self._described)
-        offsets = possible[:, :wanted] - np.einsum("gub,gb->gu", gains, reached)
-        values = _applied(gains, offsets, group, logs)
-        variances = (errors.T**2).astype(np.float32).take(group, axis=1)
-        is_filled = _hopeless(errors / usual.diagonal() * (errors > _CLEAR * possible[:, :wanted]), group)
+        values = _by_ray(possible, group)
+        for index, image in enumerate(counted):
+            is_dim = means[:, index] * open_counts[index] < LOG_COUNTS
+            own = half_count_log(image, open_counts[index], flat_counts[index])
+            values += _by_ray(gains[..., index], group) * _residual(own, image, logs[:, index], is_dim, group)
+        variances = _by_ray(errors**2, group)
+        is_filled = _hopeless(errors / usual.diagonal() * (errors > _CLEAR * possible), group)
         if is_filled.any():
             values[is_filled] = variances[is_filled] = np.nan
             filled(values)
             filled(variances)
-        return Amounts(values=values, variances=variances, is_filled=is_filled)
-
-    def _steadied(
-        self, slopes: Floats, weights: Floats, reach: Floats, measured: Floats, described_weights: Floats
-    ) -> tuple[Floats, Floats]:
-        """The gains and the errors of the wanted unknowns.
-
-        In and near the open beam, soft photons act through the dead time, and can make two basis materials
-        together look like an element. Such rays hold little matter, so all bases but the first are left at
-        their group's amounts.
-        """
-        wanted = len(self._described)
-
-        def estimator(slopes: Floats, weights: Floats, unknowns: int) -> tuple[Floats, Floats]:
-            gains, errors = _linear_estimator(slopes[..., :unknowns], weights, reach[:unknowns])
-            return gains[:, :wanted], errors[:, :wanted]
-
-        gains, errors = estimator(slopes, weights, reach.size)
-        if reach.size <= wanted + 1:
-            return gains, errors
-        plain_gains, plain_errors = estimator(slopes, weights, wanted + 1)
-        full, plain = (
-            estimator(self._described_slopes, described_weights, n)[1] for n in (reach.size, wanted + 1)
-        )
-        is_worse = errors / plain_errors > _WORSE * (full / plain).diagonal()
-        is_thin = measured.mean(axis=1, keepdims=True) > self._described.mean(axis=1).max() / 2
-        is_held = is_worse & is_thin
-        return np.where(is_held[..., None], plain_gains, gains), np.where(is_held, plain_errors, errors)
+        return DecomposedView(values=values, variances=variances, is_filled=is_filled)
 
     def _flux(self, frame_counts: Floats) -> float:
         """Relative to the model's, as the open beam shows it."""
@@ -172,7 +180,7 @@ def solve(model: ForwardModel, logs: Floats, most: Floats) -> tuple[Floats, Floa
     """For noiseless ln(transmissions) (ray, bin): the amounts, and the slopes (ray, bin, unknown)."""
     weights = 1e12 * np.exp(logs)
     possible, reached, slopes = _possible(model, logs, weights, np.ones(len(logs)), most)
-    gains, _ = _linear_estimator(slopes, weights, most)
+    gains, _ = _Rays(reached, slopes, weights).estimator(most)
     return possible + np.einsum("rub,rb->ru", gains, logs - reached), slopes
 
 
@@ -202,7 +210,7 @@ def _possible(
     stride = np.ones(rays.size)
     for _ in range(_MAX_STEPS):
         linear = measured[rays] - logs[rays] + np.einsum("rbu,ru->rb", slopes[rays], amounts[rays])
-        step = _non_negative(slopes[rays], weights[rays], linear, reach) - amounts[rays]
+        step = _non_negative(_Rays(linear, slopes[rays], weights[rays]), reach) - amounts[rays]
         step *= stride[rays, None]
         is_far = np.abs(np.einsum("rbu,ru->rb", slopes[rays], step)).max(axis=1) > _CLOSE
         rays = rays[is_far]
@@ -221,38 +229,44 @@ def _possible(
     return amounts, logs, slopes
 
 
-def _covariance(slopes: Floats, weights: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """Of the amounts (ray, unknown, unknown), and the gains (ray, unknown, bin) of least variance.
+def _steadied(groups: _Rays, described: _Rays, reach: Floats) -> tuple[Floats, Floats]:
+    """The gains and the errors of the wanted unknowns, which have one described ray each.
 
-    Where the counts say nothing of an unknown, its error is its `reach`.
+    In and near the open beam, soft photons act through the dead time, and can make two basis materials
+    together look like an element. Such rays hold little matter, so where that adds to their error, all bases
+    but the first are left at their group's amounts.
     """
-    scaled = slopes * reach
-    weighted = scaled.transpose(0, 2, 1) * weights[:, None]
-    information = weighted @ scaled
-    floor = 1 + 1e-13 * np.einsum("ruu->r", information)  # or rounding could make it singular
-    covariance = np.linalg.inv(information + floor[:, None, None] * np.eye(reach.size))
-    return covariance * np.outer(reach, reach), covariance @ weighted * reach[:, None]
+    wanted = len(described.logs)
+
+    def estimator(rays: _Rays, unknowns: int) -> tuple[Floats, Floats]:
+        gains, errors = rays.estimator(reach[:unknowns])
+        return gains[:, :wanted], errors[:, :wanted]
+
+    gains, errors = estimator(groups, reach.size)
+    if reach.size <= wanted + 1:
+        return gains, errors
+    plain_gains, plain_errors = estimator(groups, wanted + 1)
+    usual_ratio = (estimator(described, reach.size)[1] / estimator(described, wanted + 1)[1]).diagonal()
+    thin = min(_THIN, -described.logs.mean(axis=1).max() / 2)
+    is_held = (errors > _WORSE * usual_ratio * plain_errors) & (
+        -groups.logs.mean(axis=1, keepdims=True) < thin
+    )
+    return np.where(is_held[..., None], plain_gains, gains), np.where(is_held, plain_errors, errors)
 
 
-def _linear_estimator(slopes: Floats, weights: Floats, reach: Floats) -> tuple[Floats, Floats]:
-    """The gains (ray, unknown, bin), and the errors (ray, unknown)."""
-    covariance, gains = _covariance(slopes, weights, reach)
-    return gains, np.sqrt(np.einsum("ruu->ru", covariance))
-
-
-def _non_negative(slopes: Floats, weights: Floats, logs: Floats, reach: Floats) -> Floats:
+def _non_negative(rays: _Rays, reach: Floats) -> Floats:
     """Weighted least squares. The most clearly negative amount is fixed at zero, until none is left."""
-    covariance, gains = _covariance(slopes, weights, reach)
-    amounts = np.einsum("rub,rb->ru", gains, logs)
+    covariance, gains = rays.covariance(reach)
+    amounts = np.einsum("rub,rb->ru", gains, rays.logs)
     is_free = np.ones(amounts.shape, bool)
-    while (rays := np.flatnonzero((amounts < 0).any(axis=1))).size:
-        errors = np.sqrt(np.maximum(np.einsum("ruu->ru", covariance[rays]), 1e-100))
-        worst = (amounts[rays] / errors).argmin(axis=1)
-        coupling = covariance[rays, worst]
-        share = coupling / np.maximum(covariance[rays, worst, worst], 1e-100)[:, None]
-        is_free[rays, worst] = False
-        amounts[rays] = (amounts[rays] - share * amounts[rays, worst, None]) * is_free[rays]
-        covariance[rays] -= share[:, :, None] * coupling[:, None]
+    while (left := np.flatnonzero((amounts < 0).any(axis=1))).size:
+        errors = np.sqrt(np.maximum(np.einsum("ruu->ru", covariance[left]), 1e-100))
+        worst = (amounts[left] / errors).argmin(axis=1)
+        coupling = covariance[left, worst]
+        share = coupling / np.maximum(covariance[left, worst, worst], 1e-100)[:, None]
+        is_free[left, worst] = False
+        amounts[left] = (amounts[left] - share * amounts[left, worst, None]) * is_free[left]
+        covariance[left] -= share[:, :, None] * coupling[:, None]
     return np.asarray(amounts)
 
 
@@ -261,12 +275,19 @@ def _means(values: Image, group: Indices, sizes: Indices) -> Floats:
     return np.array([np.bincount(group.ravel(), image.ravel()) / sizes for image in values]).T
 
 
-def _applied(gains: Floats, offsets: Floats, group: Indices, logs: Image) -> Image:
-    """Each ray's logarithms (bin, row, column) through its group's linear map."""
-    values = offsets.T.astype(np.float32).take(group, axis=1)
-    for by_group, log in zip(gains.T.astype(np.float32), logs, strict=True):
-        values += by_group.take(group, axis=1) * log
-    return values
+def _by_ray(values: Floats, group: Indices) -> Image:
+    """Values (group, ...) as images (..., row, column)."""
+    return values.T.astype(np.float32).take(group, axis=-1)
+
+
+def _residual(
+    logs: Image, counted: Image, expected: Floats, is_dim: NDArray[np.bool_], group: Indices
+) -> Image:
+    """A bin's logarithms less their group's. A logarithm of few counts is biased, so there it is linear."""
+    residual = logs - _by_ray(expected, group)
+    if not is_dim.any():
+        return residual
+    return np.where(is_dim.take(group), counted * _by_ray(np.exp(-expected), group) - 1, residual)
 
 
 def _hopeless(excess: Floats, group: Indices) -> NDArray[np.bool_]:

@@ -9,7 +9,8 @@ from px3ctl.processing.outliers import Image, stabilised
 
 _WIDTHS = 1, 3, 9  # of the squares that are widened threefold
 _DIFFERENT_SIGMAS = 5
-_LOG_COUNTS = 40  # from here on, half a count frees a logarithm of its bias
+LOG_COUNTS = 40
+"""From here on, half a count frees a logarithm of its bias."""
 
 
 def local_level(transmission: Image, open_counts: float, enough: float) -> tuple[Image, Image | float]:
@@ -37,6 +38,13 @@ def local_level(transmission: Image, open_counts: float, enough: float) -> tuple
     return level, pixels
 
 
+def half_count_log(transmission: Image, open_counts: Image | float, flat_counts: Image | float) -> Image:
+    """ln(transmission), with half a count added to the sample's counts and to the flats'."""
+    lifted = transmission * np.float32(1 + 0.5 / flat_counts)
+    lifted += np.float32(0.5 / open_counts)
+    return np.asarray(np.log(lifted, out=lifted))
+
+
 def unbiased_log(transmission: Image, open_counts: float, flat_counts: float = np.inf) -> Image:
     """ln(transmission) without the bias of few counts, and finite where there are none.
 
@@ -47,12 +55,10 @@ def unbiased_log(transmission: Image, open_counts: float, flat_counts: float = n
         open_counts: What a pixel of it would have counted in the open beam.
         flat_counts: What a pixel counted in all the flats.
     """
-    level, pixels = local_level(transmission, open_counts, _LOG_COUNTS)
-    half_a_count = level * np.float32(0.5 / flat_counts) + np.float32(0.5 / open_counts)
-    lifted = level + half_a_count / pixels
-    logs: Image = np.log(lifted)
+    level, pixels = local_level(transmission, open_counts, LOG_COUNTS)
+    logs = half_count_log(level, open_counts * pixels, flat_counts * pixels)
     if level is not transmission:
-        logs += (transmission - level) / lifted
+        logs += (transmission - level) * np.exp(-logs)
     return logs
 
 

@@ -19,7 +19,7 @@ from px3ctl.processing.averaging import Average, average
 from px3ctl.processing.bad_pixels import Mask, known_defects
 from px3ctl.processing.chain import Transmission
 from px3ctl.processing.flat_field import FlatField
-from px3ctl.processing.geometry import binned_size
+from px3ctl.processing.geometry import binned, binned_size
 from px3ctl.processing.local_means import unbiased_log
 from px3ctl.processing.outliers import Counts, Image
 from px3ctl.radiography.expectation import chain_of
@@ -135,7 +135,9 @@ class Projector:
         rows: slice | None = None,
     ) -> None:
         self._names = [kind.name for kind in kinds]
-        self._binning = binning
+        # The mean of transmissions that differ widely is not that of the mean amounts.
+        is_dense = bool(unknowns and unknowns.composition.dense_features)
+        self._binning, self._later_binning = (1, binning) if is_dense else (binning, 1)
         self.flats = ScanFlats(index, _detector_rows(config.detector.rows, binning, rows))
         model = map_model(index.experiment, config, index.settings[0].count_mode)
         self.chains = [chain_of(index.experiment, model, each) for each in index.settings]
@@ -144,7 +146,7 @@ class Projector:
             if not flat.level.min() > 0:
                 raise InputError(f"{index.run.file}: a bin of the flats at {settings.describe()} is empty")
         self._elements = unknowns.composition.elements if unknowns else ()
-        self._decomposer = unknowns.decomposer(index.settings, flats, binning) if unknowns else None
+        self._decomposer = unknowns.decomposer(index.settings, flats, self._binning) if unknowns else None
 
     def stream(self, views: Iterable[View], threads: int) -> Iterator[Projection]:
         """In order, with only a few views in memory."""
@@ -166,15 +168,20 @@ class Projector:
         ]
         images = self._attenuations(pairs)
         variances = np.empty((0, 1, 1), np.float32)
-        filled = np.empty((0, pairs[0].counted.shape[2]), np.uint16)
+        is_filled = np.empty((0, *pairs[0].counted.shape[1:]), np.float32)
         if self._decomposer is not None:
             amounts = self._decomposer.amounts(pairs)
             images.update(zip(self._elements, amounts.values * _MG_PER_G, strict=True))
             stride = -(-amounts.variances.shape[2] // _VARIANCE_COLUMNS)
-            variances = amounts.variances[:, :: 2 * stride, stride // 2 :: stride] * _MG_PER_G**2
-            filled = amounts.is_filled.sum(axis=1, dtype=np.uint16)
+            variances = (
+                amounts.variances[:, :: 2 * stride, stride // 2 :: stride]
+                * (_MG_PER_G / self._later_binning) ** 2
+            )
+            is_filled = amounts.is_filled.astype(np.float32)
         drift = float(np.mean([pair.open_beam.drift or 0 for pair in pairs]))
-        return Projection(np.array([images[name] for name in self._names]), variances, filled, drift)
+        filled = np.count_nonzero(binned(is_filled, self._later_binning), axis=1).astype(np.uint16)
+        maps = binned(np.array([images[name] for name in self._names]), self._later_binning)
+        return Projection(maps, variances, filled, drift)
 
     def _attenuations(self, pairs: list[Transmission]) -> dict[str, Image]:
         """With dead time and pile-up corrected. The decomposition has them in its model instead."""

@@ -14,10 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.physics.grid import Floats
+from px3ctl.planning.basis_materials import Criterion
 from px3ctl.planning.rates import Pairs
 
 _RIDGE = 1e-6  # of the mean information; it lets a design with too few pairs be compared
 _HOPELESS = 1e3  # times the variance of all pairs together
+_OUT_OF_REACH = 4  # times the variance of the worst element in its own feature
 _SOFT_MAXIMUM = 8
 _SHORTLIST = 3
 _TRIAL_SHARES = np.array([0.5, 1.0, 1.7])
@@ -34,20 +36,27 @@ class Design:
 
 
 class Designer:
-    """Searches `scores` (ray, pair, bin, unknown), where ray n is judged by its unknown n."""
+    """Searches `scores` (ray, pair, bin, unknown), with a ray for each of the `criteria`."""
 
-    def __init__(self, scores: Floats, pairs: Pairs) -> None:
-        rays, _, _, unknowns = scores.shape
+    def __init__(self, scores: Floats, pairs: Pairs, criteria: Sequence[Criterion]) -> None:
         self._pairs = pairs
         # In units of the mean information, every unknown is equally well known.
         size = np.sqrt(np.maximum((scores**2).mean(axis=(1, 2)), 1e-300))
         scaled = scores / size[:, None, None]
         values, vectors = np.linalg.eigh(np.einsum("rpbi,rpbj->rij", scaled, scaled) / scores.shape[1])
         whitening = vectors / np.sqrt(np.maximum(values, 1e-14))[:, None]
-        self._scores = scaled @ whitening[:, None]
-        self._targets = np.array([whitening[ray, ray] / size[ray, ray] for ray in range(rays)])
-        self._ridge = _RIDGE * np.eye(unknowns)
-        self._is_possible = bool(values.min() > 1e-12)
+        rays = np.arange(len(criteria))
+        judged = [each.element for each in criteria]
+        weights = np.sqrt([each.share for each in criteria]) / size[rays, judged]
+        targets = whitening[rays, judged] * weights[:, None]
+        # Where no thresholds can tell an element behind a grain, those rays will be filled in.
+        variances = (targets**2).sum(axis=1)
+        is_whole = np.array([each.share == 1 for each in criteria])
+        kept = is_whole | (variances < _OUT_OF_REACH * variances[is_whole].max())
+        self._scores = (scaled @ whitening[:, None])[kept]
+        self._targets = targets[kept]
+        self._ridge = _RIDGE * np.eye(scores.shape[-1])
+        self._is_possible = bool(values[is_whole].min() > 1e-12)
         self._point_at = np.full((len(pairs.threshold_kev) + 4,) * 2, -1)
         self._point_at[pairs.low, pairs.high] = np.arange(pairs.low.size)
 

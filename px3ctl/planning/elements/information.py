@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from px3ctl.physics.grid import ENERGY_KEV, Floats
 from px3ctl.planning.basis_materials import Composition, edge_kev
@@ -18,15 +19,10 @@ _DARKEST_PER_S = 1e-6
 
 
 class Information:
-    """At one voltage, on rays with these absorbances (ray, energy); by default each element's feature."""
+    """At one voltage, on rays with these absorbances (ray, energy)."""
 
     def __init__(
-        self,
-        model: PhysicalModel,
-        composition: Composition,
-        voltage_kv: int,
-        pairs: Pairs,
-        rays: Floats | None = None,
+        self, model: PhysicalModel, composition: Composition, voltage_kv: int, pairs: Pairs, rays: Floats
     ) -> None:
         self.model = model
         self.composition = composition
@@ -36,7 +32,6 @@ class Information:
         at_edge = directions[:, np.searchsorted(ENERGY_KEV, min(map(edge_kev, composition.elements)))]
         self._nudges = _NUDGE / np.maximum(np.abs(at_edge), 1e-3)
         steps = np.vstack([np.zeros_like(ENERGY_KEV), directions * self._nudges[:, None]])
-        rays = composition.feature_rays() if rays is None else rays
         paths = (rays[:, None] + steps).reshape(-1, ENERGY_KEV.size)
         self.rates = model.rates(voltage_kv, pairs, np.exp(-np.vstack([np.zeros_like(ENERGY_KEV), paths])))
 
@@ -124,10 +119,13 @@ class Appraisal:
         covariances = self._through_layers.covariances(bases, seconds, 0.0)[:, :elements]
         couplings = _fisher(self._through_layers.scores([*bases, *layers], 0.0), seconds)[:, :known, known:]
         false = 1000 * np.einsum("leu,lul->le", covariances, couplings)
-        is_filled_in = np.einsum("lee->le", covariances[..., :elements]) > HOPELESS**2 * self._usual(
-            bases, seconds, 0.0
-        )
-        return dict(zip(layers, np.where(is_filled_in, 0, false), strict=True))
+        return dict(zip(layers, np.where(self._is_filled_in(bases, seconds), 0, false), strict=True))
+
+    def hidden_behind(self, bases: tuple[str, ...], seconds: Floats) -> dict[str, list[str]]:
+        """By element, the layers whose rays will be filled in. Elements that have none are left out."""
+        layers = np.array(list(self._composition.layers))
+        hidden = zip(self._composition.elements, self._is_filled_in(bases, seconds).T, strict=True)
+        return {element: layers[flags].tolist() for element, flags in hidden if flags.any()}
 
     def uncancelled(
         self, bases: tuple[str, ...], seconds: Floats, noise_mg_ml: Floats | float = 0.0
@@ -144,6 +142,12 @@ class Appraisal:
                 if abs(value) * composition.prominence(name) > limit:
                     found.append((name, element, float(value)))
         return found
+
+    def _is_filled_in(self, bases: tuple[str, ...], seconds: Floats) -> NDArray[np.bool_]:
+        """Shape (layer, element)."""
+        usual = self._usual(bases, seconds, 0.0)
+        variances = np.einsum("luu->lu", self._through_layers.covariances(bases, seconds, 0.0))
+        return np.asarray(variances[:, : usual.size] > HOPELESS**2 * usual)
 
     def _along(self, rays: Floats) -> Signals:
         information = Information(self._model, self._composition, self._voltage_kv, self._pairs, rays)

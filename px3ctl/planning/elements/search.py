@@ -16,10 +16,10 @@ from px3ctl.config.settings import DetectorSettings
 from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
-from px3ctl.planning.basis_materials import EDGE_MARGIN_KEV, Composition, check_elements, edge_kev
+from px3ctl.planning.basis_materials import EDGE_MARGIN_KEV, Composition, Criterion, check_elements, edge_kev
 from px3ctl.planning.elements.design import Design, Designer
 from px3ctl.planning.elements.information import Appraisal, Information
-from px3ctl.planning.limits import Limits, search_axes
+from px3ctl.planning.limits import Limits, at_voxels, search_axes
 from px3ctl.planning.model import count_mode, map_model
 from px3ctl.planning.rates import Pairs
 
@@ -47,6 +47,10 @@ class Choice:
     """Of the worst element's amount in a pixel after one second, in (g/cm²)²."""
 
 
+def _layers_of(criteria: list[Criterion]) -> list[str]:
+    return list(dict.fromkeys(each.layer for each in criteria))
+
+
 class _Voltage:
     """The designs at one voltage."""
 
@@ -56,7 +60,10 @@ class _Voltage:
         self.signals = information.at_current(current_ua)
 
     def designer(self, bases: tuple[str, ...]) -> Designer:
-        return Designer(self.signals.scores(bases, _USUAL_FRAME_S), self.signals.pairs)
+        criteria = self.signals.composition.criteria()
+        layers = _layers_of(criteria)
+        scores = self.signals.scores(bases, _USUAL_FRAME_S)[[layers.index(each.layer) for each in criteria]]
+        return Designer(scores, self.signals.pairs, criteria)
 
     def choice(self, design: Design, bases: tuple[str, ...]) -> Choice:
         pairs = [self.signals.pairs.kev(point) for point in design.points]
@@ -92,13 +99,7 @@ class SpectralSearch:
         self.composition = Composition(experiment.sample, search.elements)
         self.model = map_model(experiment, config, count_mode(experiment))
         self.model.interpolate = len(self.voltages) > _EXACT_UP_TO
-        # A count level leaves the exposure to meet the counter depth, so the current is the highest allowed.
-        untimed = {"exposure_s": None, "time_budget_s": None, "target_cnr": None, "count_level": 1}
-        # The focus need only be as fine as a voxel.
-        binned = config.detector.model_copy(
-            update={"pixel_um": config.detector.pixel_um * experiment.scan.binning}
-        )
-        self.rule = Limits(experiment.replace(search=untimed), config.model_copy(update={"detector": binned}))
+        self.rule = Limits(experiment, at_voxels(experiment, config))
         self._edges = sorted(map(edge_kev, search.elements))
         self._known: dict[int, _Voltage] = {}
 
@@ -234,7 +235,7 @@ class SpectralSearch:
         if self.experiment.settings or self.experiment.search.current_ua:
             return choice
         pairs = Pairs.listed(*map(list, zip(*choice.pairs_kev, strict=True)))
-        information = Information(self.model, self.composition, choice.voltage_kv, pairs)
+        information = self._information(choice.voltage_kv, pairs)
         rivals = [choice]
         for share in _LOWER_CURRENTS:
             current_ua = max(round(share * choice.current_ua), self.config.source.min_current_ua)
@@ -247,11 +248,15 @@ class SpectralSearch:
         if voltage_kv not in self._known:
             if len(self._known) > _EXACT_UP_TO:
                 self._known.clear()
-            information = Information(self.model, self.composition, voltage_kv, self._pairs(voltage_kv))
+            information = self._information(voltage_kv, self._pairs(voltage_kv))
             pinned = self.experiment.settings
             highest_ua = self.rule.highest_current(voltage_kv, information.rates)[0]
             self._known[voltage_kv] = _Voltage(information, pinned.current_ua if pinned else highest_ua)
         return self._known[voltage_kv]
+
+    def _information(self, voltage_kv: int, pairs: Pairs) -> Information:
+        rays = np.array([self.composition.ray(name) for name in _layers_of(self.composition.criteria())])
+        return Information(self.model, self.composition, voltage_kv, pairs, rays)
 
     def _pairs(self, voltage_kv: int) -> Pairs:
         if self._fixed:

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from px3ctl.config.experiment import LONGEST_S, Scan
-from px3ctl.errors import InputError, LimitError
+from px3ctl.errors import InputError
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.elements.search import Choice, SpectralSearch
 from px3ctl.planning.plan import PairExposure, SpectralPlan
@@ -18,6 +18,7 @@ from px3ctl.processing.ramp_filter import DEFAULT_FILTER, noise_gain, row_gain
 
 DETECTION_SIGMAS = 3.0
 _MG_PER_G = 1000
+_MOST_ERROR = 0.1  # of a dense feature's projected amount, in the mean of a row of its rays
 _SAMPLED_VIEWS = 180
 
 
@@ -93,8 +94,29 @@ class Spender:
             table = self._scheduler.within(self._demand, scan.time_budget_s)
         else:
             table = self._scheduler.as_given(self._demand)
-        self._check_depth(table)
+        self._search.rule.check_depth(
+            float((self._demand.open_per_s.max(axis=1) * table.frame_s).max()), "exposure_s"
+        )
+        self._check_counts(table)
         return self._described(table)
+
+    def _check_counts(self, table: Timetable) -> None:
+        """Behind a dense feature the model is far from linear, so an error near the amount would bias it."""
+        composition = self._search.composition
+        errors_g_cm2 = np.sqrt(self._variances(table))
+        for index, name in enumerate(composition.features):
+            size_mm = composition.layers[name].thickness_mm
+            amount_g_cm2 = composition.mg_ml[name][index] * size_mm / 1e4
+            rays = 1000 * size_mm / self._search.config.sample_pixel_um
+            if (
+                name in composition.dense_features
+                and errors_g_cm2[index] > _MOST_ERROR * amount_g_cm2 * math.sqrt(rays) > 0
+            ):
+                raise InputError(
+                    f"{self._search.experiment.origin}: sample.materials.{name}: {size_mm:g} mm of it let too few "
+                    f"counts through to measure {composition.elements[index]}; allow more time or a higher "
+                    "voltage, or map fewer elements"
+                )
 
     def _variances(self, table: Timetable) -> Floats:
         return self._appraisal.variances(self._choice.bases, table.exposure_s, table.frame_s)
@@ -116,14 +138,6 @@ class Spender:
                 f"reach: {LONGEST_S / 86400:.0f} days give {sigma(LONGEST_S):.3g}; raise it, or scan.binning"
             )
         return self._scheduler.within(self._demand, budget_s)
-
-    def _check_depth(self, table: Timetable) -> None:
-        level = float((self._demand.open_per_s.max(axis=1) * table.frame_s).max())
-        if level > (ceiling := self._search.rule.ceiling) * (1 + 1e-9):
-            raise LimitError(
-                f"{self._search.experiment.origin}: exposure_s: the flats would reach {level:.0f} counts, "
-                f"and the most is {ceiling:.0f}; shorten it, or leave it out"
-            )
 
     def _described(self, table: Timetable) -> SpectralPlan:
         search = self._search
@@ -152,6 +166,7 @@ class Spender:
             feature_mm=_by(elements, np.array(sizes_mm)),
             detection_limit_mg_ml=_by(elements, np.array(limits)),
             false_signal_mg_ml=_by(elements, np.abs(list(false_signals.values())).max(axis=0).round(3)),
+            hidden_behind=self._appraisal.hidden_behind(choice.bases, table.exposure_s),
         )
 
 
