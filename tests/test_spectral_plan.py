@@ -7,6 +7,8 @@ import pytest
 
 import px3ctl
 from benchmarks import element_maps as maps
+from px3ctl.physics.forward_model import ForwardModel
+from px3ctl.physics.grid import ENERGY_KEV
 from px3ctl.planning.planner import spectral_plan
 from support import phantom
 
@@ -154,7 +156,9 @@ def test_what_cannot_be_planned_is_refused_with_its_reason(tables, reason):
 def test_the_fast_model_is_the_full_one(three):
     experiment, plan = three
     ray = maps.Ray(experiment, plan.bases, 0)
-    forward = ray.model.forward(plan.settings, ray.attenuation)
+    photons, lit = ray.model.open_beam(plan.settings[0])
+    counters = [ray.model.counter(settings, lit) for settings in plan.settings]
+    forward = ForwardModel(ENERGY_KEV[lit], photons, counters, ray.attenuation[:, lit])
     amounts = np.array(
         [[0, 0, 0, 0, 0], [0, 0, 0, 0.01, 0], [0.01, 0, 0.005, 0.3, 0.1], [0, 0.05, 0, 2, 0.5]]
     )

@@ -4,10 +4,12 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
-from px3ctl.reconstruction.flats import Flats, filled
 
 import px3ctl
 from benchmarks import element_maps as maps
+from px3ctl.processing.bad_pixels import filled
+from px3ctl.processing.chain import Chain
+from px3ctl.reconstruction.projections import ScanFlats
 from px3ctl.storage.scan_index import ScanIndex
 from support import quick, small
 
@@ -68,7 +70,7 @@ def test_a_scan_resumes_in_the_middle_of_a_view(tmp_path):
     assert sorted(take.part for take in turn.views[2].takes) == [0, 1]
     assert [[take.part for take in flats] for flats in index.flats] == [[0, 1, 1], [0, 1, 1]]
     # The beam may have changed during the break, so no flat from after it serves a view from before.
-    flats = Flats(index)
+    flats = ScanFlats(index)
     assert flats.at(turn.views[1].takes[0]) is flats.series(index.flats[0][0])
 
 
@@ -77,10 +79,13 @@ def test_flats_follow_a_drifting_beam(tmp_path):
         two_pairs(time_budget_s=300), tmp_path, instrument=maps.coarse(8, 64, drift_per_hour=-1)
     )
     index = ScanIndex(scan)
-    flats = Flats(index)
+    flats = ScanFlats(index)
     takes = [take for view in index.turns[0].views for take in view.takes]
-    air = [flats.transmission(flats.frames(take), flats.at(take))[..., 1:6].mean() for take in takes]
-    assert flats.at(takes[-2]).mean.mean() < 0.96 * flats.at(takes[0]).mean.mean()
+    air = [
+        np.nanmean(flats.at(take).divide(np.mean(list(flats.frames(take)), axis=0))[..., 1:6])
+        for take in takes
+    ]
+    assert flats.at(takes[-2]).level.sum() < 0.96 * flats.at(takes[0]).level.sum()
     assert air == pytest.approx(np.ones(12), abs=0.003)
 
 
@@ -88,11 +93,11 @@ def test_a_dead_column_does_not_vouch_for_an_error_beside_it(tmp_path):
     index = ScanIndex(
         px3ctl.scan(two_pairs(), tmp_path, instrument=maps.coarse(8, 64, dead_columns=[0, 4, 5]))
     )
-    flats = Flats(index)
+    flats = ScanFlats(index)
     take = index.turns[0].views[0].takes[0]
-    frame = flats.frames(take)[0]
+    frame = next(flats.frames(take))
     frame[:, [2, 4, 6], [1, 3, 6]] //= 5
-    assert flats.transmission([frame], flats.at(take))[..., :7].min() > 0.9
+    assert Chain().from_frames([frame], flats.at(take)).counted[..., :7].min() > 0.9
 
 
 def test_gaps_are_filled_from_their_own_row():

@@ -110,7 +110,7 @@ class Composition:
 
     def ray(self, name: str) -> Floats:
         """The absorbance of the mean ray through a layer alone, halfway to the rim, as the sample turns."""
-        return np.maximum(self._around() + self._chords().mean() * self._excess(name), 0)
+        return np.asarray(np.maximum(self._around() + self._chords().mean() * self._excess(name), 0))
 
     def rays_through(self, name: str) -> tuple[Floats, Floats]:
         """Absorbances (ray, energy) of all rays through its voxels, and the share that each stands for."""

@@ -23,7 +23,7 @@ from px3ctl.planning.calibrated import same_distance, same_response
 from px3ctl.planning.cnr.contrast import Cases
 from px3ctl.planning.limits import BLURS_IN_FEATURE, Limits, at_voxels, is_sharp, smallest_feature_um
 from px3ctl.planning.model import Model, PhysicalModel, map_model
-from px3ctl.planning.plan import FieldOfView, Plan, ScanPlan
+from px3ctl.planning.plan import FieldOfView, Plan, ScanPlan, SpectralPlan
 from px3ctl.planning.timing import Scheduler
 
 _BRIGHTER = 2e-4
@@ -94,6 +94,11 @@ def scan_warnings(plan: ScanPlan, experiment: Experiment, config: InstrumentConf
     covered_mm = cone.covered_height(scheduler.diameter / 2) * cone.voxel_mm
     if (step_mm := np.diff(scan.vertical_mm).max(initial=0)) > covered_mm:
         yield f"scan.vertical_mm: steps of {step_mm:g} mm leave gaps; one turn covers {covered_mm:.3g} mm"
+    for element, layers in plan.hidden_behind.items() if isinstance(plan, SpectralPlan) else ():
+        yield (
+            f"too few counts get through {' or '.join(layers)} to tell {element} there, so those rays will "
+            f"be filled in, and {element} beside it may be some per cent off"
+        )
 
 
 def search_warnings(limits: Limits, voltages: Iterable[int]) -> Iterator[str]:

@@ -113,9 +113,9 @@ class Spender:
                 and errors_g_cm2[index] > _MOST_ERROR * amount_g_cm2 * math.sqrt(rays) > 0
             ):
                 raise InputError(
-                    f"{self._search.experiment.origin}: sample.materials.{name}: {size_mm:g} mm of it let too few "
-                    f"counts through to measure {composition.elements[index]}; allow more time or a higher "
-                    "voltage, or map fewer elements"
+                    f"{self._search.experiment.origin}: sample.materials.{name}: {size_mm:g} mm of it let "
+                    f"too few counts through to measure {composition.elements[index]}; allow more time or a "
+                    "higher voltage, or map fewer elements"
                 )
 
     def _variances(self, table: Timetable) -> Floats:

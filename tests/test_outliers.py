@@ -1,10 +1,10 @@
-"""The fast path for two frames, against the same rules applied to every pixel."""
+"""Outliers in two frames, against the same rules applied to every pixel."""
 
 import numpy as np
 import pytest
 
 from px3ctl.processing.averaging import average
-from px3ctl.processing.outliers import SIGMAS, NeighbourTest, errors_in_pair, stabilised
+from px3ctl.processing.outliers import SIGMAS, outliers_in_frame, outliers_in_pair, stabilised
 
 
 def scene(seed):
@@ -24,14 +24,14 @@ def scene(seed):
 def everywhere(frames, flat, spread):
     root = np.sqrt(np.nan_to_num(flat))
     counts = stabilised(frames)
-    levels = counts * np.divide(1, root, out=np.zeros_like(root), where=root > 0)
+    levels = counts * np.divide(1, root, out=np.full_like(root, np.nan), where=root > 0)
     padded = np.pad(levels, [(0, 0), (0, 0), (1, 1), (1, 1)], mode="reflect")
     windows = np.lib.stride_tricks.sliding_window_view(padded, (3, 3), axis=(2, 3))
     around = np.delete(windows.reshape(*levels.shape, 9), 4, axis=-1)
-    errors = np.abs(levels - np.median(np.concatenate(around, axis=-1), axis=-1))
+    errors = np.abs(levels - np.nanquantile(np.concatenate(around, axis=-1), 0.5, axis=-1, method="higher"))
     disputed = np.abs(counts[0] - counts[1]) > SIGMAS * np.sqrt(2) * 0.9 * spread
-    for index, worse in enumerate((errors[0] > errors[1], errors[0] <= errors[1])):
-        worse.put(NeighbourTest(flat.shape, flat).outliers(frames[index]), True)
+    for index, worse in enumerate((errors[0] > errors[1], ~(errors[0] > errors[1]))):
+        worse.put(outliers_in_frame(frames[index], flat), True)
         impossible = (counts[index] > 2 * (np.float32(1.5**0.5) * root + SIGMAS)) & (root > 0)
         yield np.flatnonzero(disputed & worse | impossible)
 
@@ -40,7 +40,7 @@ def everywhere(frames, flat, spread):
 def test_looking_only_at_suspects_finds_the_same_errors(seed):
     frames, flat = scene(seed)
     spread = np.array([1, 1.3], np.float32)[:, None, None]
-    found = errors_in_pair(frames[0], frames[1], flat, spread)
+    found = outliers_in_pair(frames[0], frames[1], flat, spread)
     assert [errors.tolist() for errors in found] == [
         errors.tolist() for errors in everywhere(frames, flat, spread)
     ]
