@@ -96,6 +96,7 @@ def test_a_volume_written_in_slabs_opens_whole(tmp_path, monkeypatch, limit, ove
 
 
 def test_a_stack_with_images_missing_is_not_kept(tmp_path):
-    with pytest.raises(ValueError, match="2 of its images"):
-        tiff.write_tiff(tmp_path / "part.tif", VOLUME[:5], VOLUME.shape, None, "counts")
+    part = tiff.tiff_stack(tmp_path / "part.tif", VOLUME.shape, None, "counts")
+    with pytest.raises(ValueError, match="2 of its images"), part as stack:
+        stack.write(0, VOLUME[:5])
     assert not list(tmp_path.iterdir())

@@ -246,7 +246,7 @@ def test_a_gap_in_a_series_is_named():
 def test_every_gap_in_any_series_is_found(first, step, missing, padding):
     numbers = [first + step * place for place in range(20) if place not in missing]
     sources = [importers.ImageFile(Path(f"day 2/50kV_{number:{padding}d}.tif")) for number in numbers]
-    found = itertools.chain.from_iterable(gap.missing for gap in importers.find_gaps(sources))
+    found = itertools.chain.from_iterable(importers.find_gaps(sources).values())
     assert list(found) == sorted(first + step * place for place in missing)
 
 

@@ -24,11 +24,9 @@ from px3ctl.cli.common import (
     ask,
     confirm_emission,
     instrument_label,
-    interruptible,
-    present,
-    present_run,
     progress_bars,
     show,
+    show_run,
     traffic_log,
 )
 from px3ctl.errors import InputError
@@ -87,12 +85,8 @@ def preview(
     if out is not None:
         check_output(out, ["preview.png"])
     question = briefing("a preview", loaded, config, settings, preview_time_s(config, settings, frames))
-    confirm_emission(question, simulated=config.simulator is not None, yes=yes)
-    with (
-        interruptible(),
-        traffic_log(traffic),
-        px3ctl.connect(config, loaded, seed=seed, ask=ask) as session,
-    ):
+    confirm_emission(question, config, yes)
+    with traffic_log(traffic), px3ctl.connect(config, loaded, seed=seed, ask=ask) as session:
         view, reading = take_preview(session, loaded, settings, frames)
         actual = session.settings
     data = {**asdict(reading), "settings": asdict(actual), "simulated": config.is_simulated}
@@ -106,7 +100,7 @@ def preview(
         alignment.write_preview(picture, view, actual, config.sample_pixel_um, simulated=config.is_simulated)
         data["file"] = str(picture)
         facts.append(("Picture", str(picture)))
-    present(data, as_text(facts), reading.warnings, None, as_json)
+    show(data, as_text(facts), as_json, reading.warnings)
 
 
 @app.command()
@@ -170,10 +164,9 @@ def center(
     loaded, config, settings = _prepared(experiment, instrument, calibration, exposure)
     what = "a centring check, before and after the moves," if apply else "a centring check"
     question = briefing(what, loaded, config, settings, (1 + apply) * centring_time_s(config, settings))
-    confirm_emission(question, simulated=config.simulator is not None, yes=yes)
+    confirm_emission(question, config, yes)
     moved = {}
     with (
-        interruptible(),
         traffic_log(traffic),
         progress_bars() as progress,
         px3ctl.connect(config, loaded, seed=seed, ask=ask) as session,
@@ -233,12 +226,12 @@ def _acquire(
     config = px3ctl.load_instrument(instrument, calibration=calibration)
 
     def confirm(briefing: str) -> bool:
-        confirm_emission(briefing, simulated=config.simulator is not None, yes=yes)
+        confirm_emission(briefing, config, yes)
         return True
 
-    with interruptible(), traffic_log(traffic), progress_bars() as progress:
+    with traffic_log(traffic), progress_bars() as progress:
         result = procedure(instrument=config, seed=seed, progress=progress, confirm=confirm, ask=ask)
-    present_run(result, as_json)
+    show_run(result, as_json)
 
 
 @app.command()

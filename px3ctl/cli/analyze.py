@@ -15,14 +15,15 @@ from px3ctl.cli.common import (
     OutOption,
     ReportOption,
     app,
-    interruptible,
-    present,
-    present_run,
     progress_bars,
     show,
+    show_run,
 )
 from px3ctl.errors import InputError
 
+RunArgument = Annotated[
+    Path, typer.Argument(metavar="RUN_FILE", help="A file that px3ctl wrote, such as run.h5.")
+]
 RegionsOption = Annotated[
     list[str] | None,
     typer.Option(
@@ -136,36 +137,28 @@ def analyze(
     data = result.to_dict() | {"simulated": result.simulated}
     if out is not None:
         data["file"] = str(out / "analyze.h5")
-    present(data, str(result), result.warnings, out and out / "analyze.html", as_json)
+    show(data, str(result), as_json, result.warnings, out and out / "analyze.html")
 
 
 def _analyze_screening(run: Path, regions: dict[str, str], out: Path | None, as_json: bool) -> None:
     if out is not None:
-        present_run(px3ctl.analyze_screening(run, out, regions=regions), as_json)
+        show_run(px3ctl.analyze_screening(run, out, regions=regions), as_json)
         return
     with tempfile.TemporaryDirectory() as folder:
         result = px3ctl.analyze_screening(run, folder, regions=regions)
         summary = result.summary
-        present(summary, result._as_text(), summary["warnings"], None, as_json)
+        show(summary, result._as_text(), as_json, summary["warnings"])
 
 
 @app.command()
-def finish(
-    run: Annotated[
-        Path, typer.Argument(metavar="RUN_FILE", help="A file that px3ctl wrote, such as run.h5.")
-    ],
-    roi: RegionsOption = None,
-    as_json: JsonOption = False,
-) -> None:
+def finish(run: RunArgument, roi: RegionsOption = None, as_json: JsonOption = False) -> None:
     """Add missing results and the report to a run file."""
-    present_run(px3ctl.finish(run, regions=_regions(roi)), as_json)
+    show_run(px3ctl.finish(run, regions=_regions(roi)), as_json)
 
 
 @app.command()
 def export(
-    run: Annotated[
-        Path, typer.Argument(metavar="RUN_FILE", help="A file that px3ctl wrote, such as run.h5.")
-    ],
+    run: RunArgument,
     out: OutOption,
     kind: Annotated[
         str, typer.Option("--format", metavar="NAME", help="tiff, or for a scan nxtomo.")
@@ -243,7 +236,7 @@ def reconstruct(
     Corrects the projections for the flat field, decomposes them into basis materials, finds the centre of
     rotation, and reconstructs by FDK. It also makes volumes of the attenuation and of K-edge subtraction.
     """
-    with interruptible(), progress_bars() as progress:
+    with progress_bars() as progress:
         volume = px3ctl.reconstruct(
             scan,
             out,
@@ -262,7 +255,7 @@ def reconstruct(
             progress=progress,
         )
     summary = volume.summary
-    present(summary | {"file": str(volume.file)}, str(volume), summary["warnings"], volume.report, as_json)
+    show(summary | {"file": str(volume.file)}, str(volume), as_json, summary["warnings"], volume.report)
 
 
 def _listed(text: str | None) -> list[str] | None:

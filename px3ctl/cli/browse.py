@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import px3ctl
-from px3ctl.cli.common import JsonOption, app, present, show
+from px3ctl.cli.common import JsonOption, app, show
 from px3ctl.errors import InputError, not_one_of
 from px3ctl.report.table import Table
 
@@ -88,7 +88,7 @@ def show_(run: Annotated[Path, typer.Argument(metavar="RUN_FILE")], as_json: Jso
         "tags": experiment.tags if experiment else (),
     }
     text = result._as_text(("Started", result.started), ("File", str(result.file)))
-    present(data, text, summary.get("warnings", ()), result.report, as_json)
+    show(data, text, as_json, summary.get("warnings", ()), result.report)
 
 
 @app.command()

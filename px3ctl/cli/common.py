@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from px3ctl.errors import Cancelled, InputError, Px3Error, StorageError
 from px3ctl.storage.output import to_json
@@ -23,10 +24,22 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_CTRL_C = "interrupted by Ctrl-C (SIGINT)"
 _live_bars: list[Bars] = []
 
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        """Report Ctrl-C with the notes that a procedure has added: on the beam, and on how to resume."""
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt as interrupt:
+            error = Cancelled("interrupted by Ctrl-C (SIGINT)")
+            error.__notes__ = getattr(interrupt, "__notes__", [])
+            raise error from None
+
+
 app = typer.Typer(
+    cls=_Commands,
     name="px3ctl",
     help="K-edge subtraction (KES) imaging and element mapping: plan for the best contrast-to-noise ratio "
     "(CNR), acquire, analyse and reconstruct. Not a radiation interlock.",
@@ -46,8 +59,6 @@ SeedOption = Annotated[int, typer.Option("--seed", min=0, help="The simulator's 
 TrafficOption = Annotated[
     Path | None, typer.Option("--log-traffic", metavar="FILE", help="Append all device traffic to this file.")
 ]
-
-
 OutOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 ReportOption = Annotated[
     Path | None, typer.Option("--out", metavar="DIR", help="Also write a report into this folder.")
@@ -58,13 +69,12 @@ CalibrationOption = Annotated[
 ]
 
 
-def show(data: dict[str, Any], summary: str, as_json: bool) -> None:
-    """Print a command's result on standard output."""
-    print(to_json(data, indent=2) if as_json else summary)
-
-
-def present(
-    data: dict[str, Any], summary: str, warnings: Iterable[str], report: Path | None, as_json: bool
+def show(
+    data: dict[str, Any],
+    summary: str,
+    as_json: bool,
+    warnings: Iterable[str] = (),
+    report: Path | None = None,
 ) -> None:
     """Print a result after its warnings, and name its report if there is one."""
     for warning in warnings:
@@ -72,17 +82,17 @@ def present(
     if report is not None and report.exists():
         data = data | {"report": str(report)}
         summary += f"\n\nReport: {report}"
-    show(data, summary, as_json)
+    print(to_json(data, indent=2) if as_json else summary)
 
 
-def present_run(run: Run, as_json: bool) -> None:
+def show_run(run: Run, as_json: bool) -> None:
     data = run.summary | {"file": str(run.file)}
     summary = str(run)
     if run.procedure == "calibrate":
         calibration_file = run.file.with_name("calibration.json")
         data["calibration_file"] = str(calibration_file)
         summary += f"\n\nUse it with --calibration {calibration_file}, or name it in the instrument file."
-    present(data, summary, data["warnings"], run.report, as_json)
+    show(data, summary, as_json, data["warnings"], run.report)
 
 
 def instrument_label(config: InstrumentConfig) -> str:
@@ -99,26 +109,15 @@ def ask(request: str) -> bool:
     return sys.stdin.readline().strip().lower() in ("y", "yes")
 
 
-def confirm_emission(summary: str, *, simulated: bool, yes: bool) -> None:
+def confirm_emission(summary: str, config: InstrumentConfig, yes: bool) -> None:
     """Show what is about to happen and, on a real instrument, wait for consent."""
     print(summary, file=sys.stderr)
-    if simulated or yes:
+    if config.simulator is not None or yes:  # `simulated = true` is only a claim, and may be stale
         return
     if not sys.stdin.isatty():
         raise InputError("this would emit X-rays and there is no terminal to ask at; add --yes")
     if not ask("Switch X-rays on?"):
         raise Cancelled("not confirmed; nothing was emitted")
-
-
-@contextmanager
-def interruptible() -> Iterator[None]:
-    """Report Ctrl-C with the notes that a procedure has added: on the beam, and on how to resume."""
-    try:
-        yield
-    except KeyboardInterrupt as interrupt:
-        error = Cancelled(_CTRL_C)
-        error.__notes__ = getattr(interrupt, "__notes__", [])
-        raise error from None
 
 
 @contextmanager
@@ -180,10 +179,12 @@ class _Warnings(logging.Handler):
         print(f"{record.levelname.lower()}: {record.getMessage()}", file=sys.stderr)
 
 
-def _one_line(error: Px3Error) -> str:
-    message = " ".join(str(error).splitlines())
-    notes = getattr(error, "__notes__", [])
-    return " ".join([message.rstrip(".") + ".", *notes]) if notes else message
+def _print_error(message: str, error: BaseException) -> None:
+    """On one line, with the error's notes."""
+    message = " ".join(message.splitlines())
+    if notes := getattr(error, "__notes__", []):
+        message = " ".join([message.rstrip(".") + ".", *notes])
+    print(f"error: {message}", file=sys.stderr)
 
 
 def run_app(arguments: Sequence[str] | None = None) -> int:
@@ -198,17 +199,13 @@ def run_app(arguments: Sequence[str] | None = None) -> int:
     try:
         app(args=arguments, prog_name="px3ctl")
     except SystemExit as stop:
-        if stop.code == Cancelled.exit_code:
-            print(f"error: {_CTRL_C}", file=sys.stderr)
         return int(stop.code or 0)
     except Px3Error as error:
-        print(f"error: {_one_line(error)}", file=sys.stderr)
+        _print_error(str(error), error)
         return error.exit_code
     except MemoryError as error:
-        shortage = StorageError("out of memory; close other programs, or use fewer or smaller images")
-        shortage.__notes__ = getattr(error, "__notes__", [])
-        print(f"error: {_one_line(shortage)}", file=sys.stderr)
-        return shortage.exit_code
+        _print_error("out of memory; close other programs, or use fewer or smaller images", error)
+        return StorageError.exit_code
     finally:
         for logger in loggers:
             logger.removeHandler(handler)

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -22,7 +23,6 @@ from px3ctl.cli.common import (
     app,
     confirm_emission,
     instrument_label,
-    interruptible,
     progress_bars,
     show,
     traffic_log,
@@ -120,50 +120,34 @@ def _words(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-@app.command("warm-up")
-def warm_up(
-    instrument: InstrumentOption = "sim",
-    yes: YesOption = False,
-    as_json: JsonOption = False,
-    traffic: TrafficOption = None,
-) -> None:
-    """Warm the source up. Emits X-rays."""
-    _run_programme("warm-up", "15 to 120 minutes", instrument, yes, as_json, traffic)
+def _add_programme(programme: Programme, help: str, duration: str) -> None:
+    @app.command(programme, help=help)
+    def command(
+        instrument: InstrumentOption = "sim",
+        yes: YesOption = False,
+        as_json: JsonOption = False,
+        traffic: TrafficOption = None,
+    ) -> None:
+        from px3ctl.acquisition.operate import run_programme
+        from px3ctl.hal.source import SelfTestFailed
 
-
-@app.command("self-test")
-def self_test(
-    instrument: InstrumentOption = "sim",
-    yes: YesOption = False,
-    as_json: JsonOption = False,
-    traffic: TrafficOption = None,
-) -> None:
-    """Run the source's self-test. Emits X-rays."""
-    _run_programme("self-test", "about 90 seconds", instrument, yes, as_json, traffic)
-
-
-def _run_programme(
-    programme: Programme, duration: str, instrument: str, yes: bool, as_json: bool, traffic: Path | None
-) -> None:
-    from px3ctl.acquisition import operate
-    from px3ctl.hal.source import SelfTestFailed
-
-    config = px3ctl.load_instrument(instrument)
-
-    def confirm() -> None:
-        simulated = config.simulator is not None  # `simulated = true` is only a claim, and may be stale
-        rays = "simulated X-rays" if simulated else "X-rays"
+        config = px3ctl.load_instrument(instrument)
+        rays = "X-rays" if config.simulator is None else "simulated X-rays"
         summary = f"The {programme} of {config.name} emits {rays} for {duration}. Ctrl-C stops it."
-        confirm_emission(summary, simulated=simulated, yes=yes)
+        confirm = partial(confirm_emission, summary, config, yes)
+        try:
+            with traffic_log(traffic), progress_bars() as progress:
+                result, verdict = run_programme(config, programme, confirm, Monitor(progress))
+        except SelfTestFailed as failure:
+            data = {"ok": False, "verdict": [asdict(check) for check in failure.verdict]}
+            lines = _check_lines([("source", check) for check in failure.verdict])
+            _show_outcome(config, data, lines, as_json)
+            raise
+        _show_source(config, f"The {programme} is complete.", result, as_json, verdict)
 
-    try:
-        with interruptible(), traffic_log(traffic), progress_bars() as progress:
-            result, verdict = operate.run_programme(config, programme, confirm, Monitor(progress))
-    except SelfTestFailed as failure:
-        data = {"ok": False, "verdict": [asdict(check) for check in failure.verdict]}
-        _show_outcome(config, data, _check_lines([("source", check) for check in failure.verdict]), as_json)
-        raise
-    _show_source(config, f"The {programme} is complete.", result, as_json, verdict)
+
+_add_programme("warm-up", "Warm the source up. Emits X-rays.", "15 to 120 minutes")
+_add_programme("self-test", "Run the source's self-test. Emits X-rays.", "about 90 seconds")
 
 
 @app.command("reset-overload")
@@ -233,29 +217,21 @@ def simulate(
             time.sleep(1)
 
 
-@app.command("cool-detector")
-def cool_detector(
-    instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
-) -> None:
-    """Cool the detector's sensor, and set its bias."""
-    _change_temperature("cool", instrument, as_json, traffic)
+def _add_temperature_change(direction: Direction, help: str) -> None:
+    @app.command(f"{direction}-detector", help=help)
+    def command(
+        instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
+    ) -> None:
+        from px3ctl.acquisition.operate import change_temperature
+
+        config = px3ctl.load_instrument(instrument)
+        with traffic_log(traffic), progress_bars() as bars:
+            sentences, readings = change_temperature(config, direction, Monitor(bars or _progress_lines()))
+        _show_outcome(config, {"notes": sentences, "detector": readings}, sentences, as_json)
 
 
-@app.command("warm-detector")
-def warm_detector(
-    instrument: InstrumentOption = "sim", as_json: JsonOption = False, traffic: TrafficOption = None
-) -> None:
-    """Warm the detector's sensor for power-off."""
-    _change_temperature("warm", instrument, as_json, traffic)
-
-
-def _change_temperature(direction: Direction, instrument: str, as_json: bool, traffic: Path | None) -> None:
-    from px3ctl.acquisition.operate import change_temperature
-
-    config = px3ctl.load_instrument(instrument)
-    with interruptible(), traffic_log(traffic), progress_bars() as bars:
-        sentences, readings = change_temperature(config, direction, Monitor(bars or _progress_lines()))
-    _show_outcome(config, {"notes": sentences, "detector": readings}, sentences, as_json)
+_add_temperature_change("cool", "Cool the detector's sensor, and set its bias.")
+_add_temperature_change("warm", "Warm the detector's sensor for power-off.")
 
 
 def _progress_lines() -> Callable[[Progress], None]:

@@ -16,8 +16,8 @@ from px3ctl.cli.common import (
     JsonOption,
     ReportOption,
     app,
-    present,
     progress_bars,
+    show,
 )
 from px3ctl.errors import InputError, not_one_of
 
@@ -73,7 +73,7 @@ def optimize(
     config = px3ctl.load_instrument(instrument, calibration=calibration)
     with progress_bars() as progress:
         optimum = px3ctl.optimize(experiment, instrument=config, out=out, progress=progress)
-    present(optimum.to_dict(), str(optimum), optimum.warnings, out and out / "optimize.html", as_json)
+    show(optimum.to_dict(), str(optimum), as_json, optimum.warnings, out and out / "optimize.html")
 
 
 @app.command()
@@ -95,7 +95,7 @@ def sweep(
     values = [float(f"{start + (stop - start) * step / (steps - 1):.12g}") for step in range(steps)]
     with progress_bars() as progress:
         result = px3ctl.sweep(experiment, vary, values, instrument=config, out=out, progress=progress)
-    present(result.to_dict(), str(result), (), out and out / "sweep.html", as_json)
+    show(result.to_dict(), str(result), as_json, report=out and out / "sweep.html")
 
 
 @app.command()

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from px3ctl.config.settings import Settings
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError, not_one_of
 from px3ctl.exports.projections import ScanExport
 from px3ctl.monitor import Monitor
 from px3ctl.physics.modalities import MODALITIES
@@ -21,7 +21,7 @@ from px3ctl.reconstruction.projections import series_images, times_s
 from px3ctl.storage.output import check_output, write_csv
 from px3ctl.storage.runfile import RunFile, export_facts
 from px3ctl.storage.scan_index import ScanIndex
-from px3ctl.storage.tiff import DIMENSIONLESS, TiffStack, tiff_stack, write_tiff
+from px3ctl.storage.tiff import DIMENSIONLESS, Facts, TiffStack, tiff_stack
 
 FORMATS = ("tiff", "nxtomo")
 
@@ -39,16 +39,15 @@ _LINEAR_QUANTITIES = {
 }
 
 
-@dataclass(frozen=True)
-class _Picture:
+class _Picture(NamedTuple):
     image: Image
     quantity: str
-    unit: str
+    unit: str = DIMENSIONLESS
 
 
 def export_run(run: RunFile, out: Path, kind: str, monitor: Monitor) -> list[Path]:
     if kind not in FORMATS:
-        raise InputError(f"format: {kind!r} is not one of {', '.join(FORMATS)}{suggest(kind, FORMATS)}")
+        raise InputError(f"format: {not_one_of(kind, FORMATS)}")
     if run.procedure == "scan":
         export = ScanExport(ScanIndex(run), monitor)
         return export.write_nxtomo(out) if kind == "nxtomo" else export.write_tiffs(out)
@@ -60,16 +59,11 @@ def export_run(run: RunFile, out: Path, kind: str, monitor: Monitor) -> list[Pat
 
 
 def _export_images(run: RunFile, out: Path) -> list[Path]:
-    pictures = {out / f"{name}.tif": picture for name, picture in _pictures(run).items()}
+    pictures = _pictures(run)
     if not pictures:
         raise InputError(f"{run.file}: holds no images (it is a {run.procedure} file, {run.state})")
-    check_output(out, [path.name for path in pictures])
     pixel_um = run.instrument.sample_pixel_um if run.instrument else run.summary.get("pixel_um")
-    facts = export_facts(run, _image_settings(run))
-    for path, picture in pictures.items():
-        image = picture.image
-        write_tiff(path, [image], image.shape, pixel_um, picture.quantity, unit=picture.unit, facts=facts)
-    return list(pictures)
+    return _write_stacks(out, "", [pictures], (), pixel_um, export_facts(run, _image_settings(run)))
 
 
 def _pictures(run: RunFile) -> dict[str, _Picture]:
@@ -85,14 +79,18 @@ def _pictures(run: RunFile) -> dict[str, _Picture]:
         quantity = quantities.get(name) or f"{MODALITIES[name].description} {terms}".strip()
         pictures[name] = _Picture(image, f"{name}: {quantity}", unit)
     arrays = run.arrays()
-    for element, image in zip(analysis.get("elements", []), arrays.get("amount_mg_cm2", []), strict=False):
-        pictures[f"{element}_mg_cm2"] = _Picture(image, f"projected amount of {element}", "mg/cm2")
-    maps = zip(analysis.get("density_materials", []), arrays.get("density_g_cm2", []), strict=False)
-    for number, (material, image) in enumerate(maps, 1):
-        pictures[f"density_{number}"] = _Picture(image, f"projected density of {material}", "g/cm2")
-    amounts = zip(analysis.get("elements", []), run.arrays().get("amount_mg_cm2", []), strict=False)
-    for symbol, image in amounts:
+    amounts = zip(analysis.get("elements", []), arrays.get("amount_mg_cm2", []), strict=False)
+    densities = zip(analysis.get("density_materials", []), arrays.get("density_g_cm2", []), strict=False)
+    return pictures | _maps(dict(amounts), dict(densities))
+
+
+def _maps(amounts: Mapping[str, Image], densities: Mapping[str, Image]) -> dict[str, _Picture]:
+    """The maps of the elements and of the basis materials, by the stems of their files."""
+    pictures = {}
+    for symbol, image in amounts.items():
         pictures[f"{symbol}_mg_cm2"] = _Picture(image, f"projected amount of {symbol}", "mg/cm2")
+    for number, (material, image) in enumerate(densities.items(), 1):
+        pictures[f"density_{number}"] = _Picture(image, f"projected density of {material}", "g/cm2")
     return pictures
 
 
@@ -108,47 +106,56 @@ def _image_settings(run: RunFile) -> dict[str, Any]:
 def _export_series(run: RunFile, out: Path, monitor: Monitor) -> list[Path]:
     """The first radiograph's images, and a stack of ABS and of KES through time."""
     index = ScanIndex(run)
-    paths = {name: out / f"{name}_series.tif" for name in ("ABS", "KES")}
-    times_path = out / "times.csv"
-    shape = len(index.turns), *index.config.detector.frame_shape[1:]
-    check_output(out, [path.name for path in (*paths.values(), times_path)], 8 * math.prod(shape))
+    count = len(index.turns)
+    size = 8 * count * math.prod(index.config.detector.frame_shape[1:])
+    check_output(out, ["ABS_series.tif", "KES_series.tif", "times.csv"], size)
     first = _export_images(run, out) if run.images else []
+
+    def series() -> Iterator[dict[str, _Picture]]:
+        for number, images in enumerate(series_images(index), 1):
+            yield {name: _Picture(images[name], _QUANTITIES[name]) for name in ("ABS", "KES")}
+            monitor.report("steps", number, count)
+
     facts = export_facts(run, asdict(index.settings[0]))
-    pixel_um = index.config.sample_pixel_um
-    with ExitStack() as files:
-        stacks = {
-            name: files.enter_context(tiff_stack(path, shape, pixel_um, _QUANTITIES[name], facts=facts))
-            for name, path in paths.items()
-        }
-        for number, images in enumerate(series_images(index)):
-            for name, stack in stacks.items():
-                stack.write(number, images[name])
-            monitor.report("steps", number + 1, shape[0])
-    write_csv(times_path, ["image", "time_s"], enumerate(times_s(index)))
-    return [*first, *paths.values(), times_path]
+    stacks = _write_stacks(out, "_series", series(), (count,), index.config.sample_pixel_um, facts)
+    write_csv(out / "times.csv", ["image", "time_s"], enumerate(times_s(index)))
+    return [*first, *stacks, out / "times.csv"]
 
 
 def write_frame_stacks(out: Path, series: Iterable[Pictures], count: int, pixel_um: float | None) -> None:
     """`KES_frames.tif` and so on, with `count` pages each. Only one frame is in memory at a time."""
+
+    def pages(frame: Pictures) -> dict[str, _Picture]:
+        images = {
+            name: _Picture(image, f"{name}: {MODALITIES[name].description}")
+            for name, image in frame.images.items()
+        }
+        return images | _maps(frame.amount_maps, frame.density_maps)
+
+    _write_stacks(out, "_frames", map(pages, series), (count,), pixel_um, {})
+
+
+def _write_stacks(
+    out: Path,
+    suffix: str,
+    series: Iterable[dict[str, _Picture]],
+    pages: tuple[int, ...],
+    pixel_um: float | None,
+    facts: Facts,
+) -> list[Path]:
+    """A TIFF for each name, with a page for each item of the series. `pages` is (count,), or () for one."""
+    paths: dict[str, Path] = {}
     stacks: dict[str, TiffStack] = {}
     with ExitStack() as files:
-        for index, pictures in enumerate(series):
-            pages = list(_pages(pictures))
-            if not index:
-                size = count * sum(image.nbytes for *_, image in pages)
-                check_output(out, [name for name, *_ in pages], size)
-            for name, quantity, unit, image in pages:
-                if name not in stacks:
-                    stack = tiff_stack(out / name, (count, *image.shape), pixel_um, quantity, unit=unit)
+        for number, pictures in enumerate(series):
+            if number == 0:
+                paths = {name: out / f"{name}{suffix}.tif" for name in pictures}
+                size = math.prod(pages) * sum(picture.image.nbytes for picture in pictures.values())
+                check_output(out, [path.name for path in paths.values()], size)
+                for name, (image, quantity, unit) in pictures.items():
+                    shape = *pages, *image.shape
+                    stack = tiff_stack(paths[name], shape, pixel_um, quantity, unit=unit, facts=facts)
                     stacks[name] = files.enter_context(stack)
-                stacks[name].write(index, image)
-
-
-def _pages(pictures: Pictures) -> Iterator[tuple[str, str, str, Image]]:
-    """Each image with its file's name, its quantity and its unit."""
-    for name, image in pictures.images.items():
-        yield f"{name}_frames.tif", f"{name}: {MODALITIES[name].description}", DIMENSIONLESS, image
-    for number, (material, image) in enumerate(pictures.density_maps.items(), 1):
-        yield f"density_{number}_frames.tif", f"projected density of {material}", "g/cm2", image
-    for symbol, image in pictures.amount_maps.items():
-        yield f"{symbol}_mg_cm2_frames.tif", f"projected amount of {symbol}", "mg/cm2", image
+            for name, picture in pictures.items():
+                stacks[name].write(number, picture.image)
+    return list(paths.values())

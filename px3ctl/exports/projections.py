@@ -9,6 +9,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Literal
 
+import h5py
 import numpy as np
 
 from px3ctl.monitor import Monitor
@@ -17,8 +18,8 @@ from px3ctl.processing.bad_pixels import filled
 from px3ctl.processing.outliers import Image
 from px3ctl.reconstruction.basis_materials import Unknowns
 from px3ctl.reconstruction.projections import Projector, ScanFlats, map_kinds
-from px3ctl.storage.nxtomo import TomoEntry, TomoFile, nxtomo_file
-from px3ctl.storage.output import check_output, to_json, write_csv, write_text
+from px3ctl.storage.nxtomo import TomoEntry, add_entry
+from px3ctl.storage.output import check_output, to_json, whole_file, write_csv, write_text
 from px3ctl.storage.runfile import export_facts
 from px3ctl.storage.scan_index import ScanIndex, Take, Turn
 from px3ctl.storage.tiff import tiff_stack
@@ -47,8 +48,9 @@ class ScanExport:
         self._flats = ScanFlats(index)
         self._shape = index.config.detector.frame_shape[1:]
         self._elements = index.experiment.search.elements
+        self._parts = [(turn, pair) for turn in index.turns for pair in range(len(index.settings))]
         self._done = 0
-        self._images = sum(len(self._shown(turn, pair)) for turn, pair in self._parts())
+        self._images = sum(len(self._shown(turn, pair)) for turn, pair in self._parts)
         self._total = self._images
         if index.run.state != "complete":
             log.warning("%s: the scan is unfinished; it has %d projections", index.run.file, index.views)
@@ -59,21 +61,22 @@ class ScanExport:
         self._total += index.views * bool(self._elements)
         check_output(out, [path.name], self._bytes(2 * self._images + len(self._elements) * index.views))
         projector = self._projector()
-        with nxtomo_file(path, index.config, title=index.run.title, started=index.run.started) as file:
-            for turn, pair in self._parts():
+        with whole_file(path) as partial, h5py.File(partial, "w") as file:
+            file.attrs["creator"] = "px3ctl"
+            for turn, pair in self._parts:
                 self._add_bins(file, turn, pair)
-            for turn in index.turns if projector else ():
-                assert projector is not None
-                self._add_elements(file, turn, projector)
+            if projector is not None:
+                for turn in index.turns:
+                    self._add_elements(file, turn, projector)
         return [path]
 
     def write_tiffs(self, out: Path) -> list[Path]:
         index = self._index
-        names = [name for turn, pair in self._parts() for name in self._tiff_names(turn, pair).values()]
+        names = [name for turn, pair in self._parts for name in self._tiff_names(turn, pair).values()]
         angle_names = [f"angles{self._turn_suffix(turn)}.csv" for turn in index.turns]
         names += [*angle_names, "settings.json"]
         check_output(out, names, self._bytes(2 * self._images))
-        for turn, pair in self._parts():
+        for turn, pair in self._parts:
             self._write_bins(out, turn, pair)
         for turn, name in zip(index.turns, angle_names, strict=True):
             write_csv(out / name, ["projection", "angle_deg"], enumerate(turn.angles_deg))
@@ -82,9 +85,6 @@ class ScanExport:
             facts = export_facts(index.run, {"exposures": [asdict(each) for each in index.settings]})
         write_text(out / names[-1], to_json(facts, indent=2) + "\n")
         return [out / name for name in names]
-
-    def _parts(self) -> list[tuple[Turn, int]]:
-        return [(turn, pair) for turn in self._index.turns for pair in range(len(self._index.settings))]
 
     def _bytes(self, images: int) -> int:
         return 4 * images * self._shape[0] * self._shape[1]
@@ -130,12 +130,10 @@ class ScanExport:
         self._done += 1
         self._monitor.report("steps", self._done, self._total)
 
-    def _sample_fields(self, turn: Turn, images: int) -> dict[str, tuple[Image, str]]:
-        if not self._index.experiment.scan.vertical_mm:
-            return {}
-        return {"y_translation": (np.full(images + 1, turn.vertical_mm, np.float32), "mm")}
+    def _vertical_mm(self, turn: Turn) -> float | None:
+        return turn.vertical_mm if self._index.experiment.scan.vertical_mm else None
 
-    def _add_bins(self, file: TomoFile, turn: Turn, pair: int) -> None:
+    def _add_bins(self, file: h5py.File, turn: Turn, pair: int) -> None:
         shown = self._shown(turn, pair)
         stacks = []
         for name in BINS:
@@ -148,12 +146,12 @@ class ScanExport:
                 settings=self._index.settings[pair],
                 bin=name,
                 mask=self._flats.mask,
-                sample_fields=self._sample_fields(turn, len(shown)),
+                vertical_mm=self._vertical_mm(turn),
             )
-            stacks.append(file.add(entry))
-        for number, frame in enumerate(self._means(shown)):
+            stacks.append(add_entry(file, self._index, entry))
+        for number, frame in enumerate(self._means(shown), 1):
             for stack, image in zip(stacks, frame, strict=True):
-                stack.write(number, image)
+                stack[number] = image
 
     def _projector(self) -> Projector | None:
         index = self._index
@@ -164,7 +162,7 @@ class ScanExport:
             log.warning("%s", warning)
         return Projector(index, index.config, map_kinds(index, self._elements, self._elements), decomposition)
 
-    def _add_elements(self, file: TomoFile, turn: Turn, projector: Projector) -> None:
+    def _add_elements(self, file: h5py.File, turn: Turn, projector: Projector) -> None:
         """As transmissions under a flat of ones, so that a tool's usual logarithm gives g/cm²."""
         angles_deg = np.array([turn.angles_deg[0], *turn.angles_deg])
         stacks = []
@@ -177,29 +175,27 @@ class ScanExport:
                 angle_deg=angles_deg,
                 settings=self._index.settings[0],
                 mask=self._flats.mask,
-                sample_fields=self._sample_fields(turn, angles_deg.size),
+                vertical_mm=self._vertical_mm(turn),
             )
-            stacks.append(file.add(entry))
-            stacks[-1].write(0, np.ones(self._shape, np.float32))
-        for number, projection in enumerate(projector.stream(turn.views, threads=1), 1):
+            stacks.append(add_entry(file, self._index, entry))
+            stacks[-1][1] = np.ones(self._shape, np.float32)
+        for number, projection in enumerate(projector.stream(turn.views, threads=1), 2):
             for stack, image in zip(stacks, projection.images, strict=False):
-                stack.write(number, np.exp(-image / _MG_PER_G))
+                stack[number] = np.exp(-image / _MG_PER_G)
             self._count()
 
     def _write_bins(self, out: Path, turn: Turn, pair: int) -> None:
         index = self._index
         shown = self._shown(turn, pair)
         facts = export_facts(index.run, asdict(index.settings[pair]))
+        pixel_um = index.config.sample_pixel_um
         with ExitStack() as files:
             stacks = {}
             for (name, is_flat), file_name in self._tiff_names(turn, pair).items():
                 shape = sum(each.is_flat == is_flat for each in shown), *self._shape
-                quantity = (
-                    f"{'flats' if is_flat else 'projections'}, mean counts of one frame in the {name} bin"
-                )
-                stack = tiff_stack(
-                    out / file_name, shape, index.config.sample_pixel_um, quantity, unit="counts", facts=facts
-                )
+                kind = "flats" if is_flat else "projections"
+                quantity = f"{kind}, mean counts of one frame in the {name} bin"
+                stack = tiff_stack(out / file_name, shape, pixel_um, quantity, unit="counts", facts=facts)
                 stacks[name, is_flat] = files.enter_context(stack)
             written = {False: 0, True: 0}
             for each, frame in zip(shown, self._means(shown), strict=True):

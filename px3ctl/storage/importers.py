@@ -38,15 +38,6 @@ class ImageFile:
     """What follows `::` in its name."""
 
 
-@dataclass(frozen=True)
-class Gap:
-    """Numbers that a series of files lacks."""
-
-    place: int
-    """Of the file that follows it."""
-    missing: range
-
-
 def expand(patterns: Iterable[str | Path]) -> list[ImageFile]:
     """Names and patterns as files. The matches of a pattern go in numerical order, so that 10 follows 9."""
     sources = []
@@ -74,31 +65,31 @@ def _numerical(name: str) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 
 
-def find_gaps(sources: Sequence[ImageFile]) -> list[Gap]:
-    """Of files that differ in one number alone, which mostly rises in equal steps."""
+def find_gaps(sources: Sequence[ImageFile]) -> dict[int, range]:
+    """The numbers that a series of files lacks, by the place of the file that follows them.
+
+    In a series the names differ in one number alone, which mostly rises in equal steps.
+    """
     pieces = [re.split(r"([0-9]{1,18})", str(source.path)) for source in sources]
     if len(pieces) < 3 or len({len(parts) for parts in pieces}) > 1:
-        return []
+        return {}
     varying = [column for column in zip(*pieces, strict=True) if len(set(column)) > 1]
     if len(varying) != 1 or not all(part.isascii() and part.isdigit() for part in varying[0]):
-        return []
+        return {}
     numbers = [int(part) for part in varying[0]]
     steps = [later - earlier for earlier, later in pairwise(numbers)]
     step = min(steps)
     if step <= 0 or 2 * steps.count(step) < len(steps) or any(other % step for other in steps):
-        return []
-    return [
-        Gap(place, range(earlier + step, later, step))
+        return {}
+    return {
+        place: range(earlier + step, later, step)
         for place, (earlier, later) in enumerate(pairwise(numbers), 1)
         if later - earlier > step
-    ]
+    }
 
 
-def describe_gaps(found: Sequence[Gap]) -> str:
-    spans = [
-        str(gap.missing[0]) if len(gap.missing) == 1 else f"{gap.missing[0]} to {gap.missing[-1]}"
-        for gap in found
-    ]
+def _describe_gaps(gaps: dict[int, range]) -> str:
+    spans = [str(gap[0]) if len(gap) == 1 else f"{gap[0]} to {gap[-1]}" for gap in gaps.values()]
     return ", ".join(spans[:8]) + (", …" if spans[8:] else "")
 
 
@@ -122,10 +113,10 @@ class FileSet:
 
 @dataclass
 class Importer:
-    raw: RawFormat = field(default_factory=RawFormat)
-    dataset: str = ""
+    raw: RawFormat
+    dataset: str
     """For HDF5 files that name none themselves."""
-    bin_order: BinOrder | None = None
+    bin_order: BinOrder | None
     warnings: list[str] = field(default_factory=list)
     """What was left out or assumed so far."""
 
@@ -200,14 +191,13 @@ class Importer:
     def _images(self, sources: Sequence[ImageFile], files: FileSet) -> Iterator[Named]:
         """Each image in turn. Those in the detector's own order, 1024 × 402, are transposed."""
         gaps = find_gaps(sources)
-        missing_before = {gap.place: len(gap.missing) for gap in gaps}
-        gap_text = f"{sources[0].path}: its series has a gap: no file has number {describe_gaps(gaps)}"
+        gap_text = f"{sources[0].path}: its series has a gap: no file has number {_describe_gaps(gaps)}"
         shape = None
         count = 0
         in_last_file = 0
         for place, source in enumerate(sources):
-            if place in missing_before:
-                if files.both and (count % 2 or missing_before[place] * in_last_file % 2):
+            if place in gaps:
+                if files.both and (count % 2 or len(gaps[place]) * in_last_file % 2):
                     raise InputError(
                         f"{gap_text}, so the bins would be paired wrongly; "
                         "leave out the other bin of those frames"

@@ -52,17 +52,7 @@ MARKS = ("good", "kind")
 CODES: dict[str, tuple[str, ...]] = {"kind": KINDS, "focus": FOCI, "count_mode": COUNT_MODES}
 """The columns that hold an index into these names."""
 POINT_SETTINGS = ("voltage_kv", "current_ua", "exposure_s", "low_kev", "high_kev")
-POINT_ITEMS = (
-    "flat",
-    "sample",
-    "requested",
-    "actual",
-    "frames",
-    "level",
-    "gamma",
-    "screened",
-    "done",
-)
+POINT_ITEMS = ("flat", "sample", "requested", "actual", "frames", "level", "gamma", "screened", "done")
 """What /entry/points holds of each point."""
 POSITIONS = ("angle_deg", "vertical_mm", "centring_x_mm", "centring_y_mm")
 """The columns that say how the sample stood."""
@@ -109,7 +99,7 @@ class Header:
     resumptions: tuple[Resumption, ...] = ()
 
 
-def nx_group(parent: h5py.Group, name: str, nx_class: str, **fields: Any) -> h5py.Group:
+def nx_group(parent: h5py.Group, name: str, nx_class: str, /, **fields: Any) -> h5py.Group:
     """A NeXus group. A field is a value, or a value and its units."""
     group = parent.create_group(name)
     group.attrs["NX_class"] = nx_class
@@ -121,6 +111,12 @@ def nx_group(parent: h5py.Group, name: str, nx_class: str, **fields: Any) -> h5p
     return group
 
 
+def source_fields(config: InstrumentConfig) -> dict[str, Any]:
+    """What every NXsource says. NeXus counts distances from the sample, along the beam."""
+    distance_mm = -config.geometry.source_object_mm
+    return {"type": "Fixed Tube X-ray", "probe": "x-ray", "distance": (distance_mm, "mm")}
+
+
 def write_header(file: h5py.File, header: Header) -> None:
     experiment, config, optimum = header.experiment, header.config, header.optimum
     packages = ("px3ctl", "numpy", "scipy", "xraylib", "spekpy", "h5py")
@@ -129,7 +125,7 @@ def write_header(file: h5py.File, header: Header) -> None:
     file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, default="entry", creator="px3ctl")
     title = experiment.sample.name if experiment else "imported images"
     entry = nx_group(file, "entry", "NXentry", title=title, start_time=header.started, program_name="px3ctl")
-    nx_group(entry, "sample", "NXsample").create_dataset("name", data=title)
+    nx_group(entry, "sample", "NXsample", name=title)
     record = nx_group(
         entry,
         "px3ctl",
@@ -163,16 +159,8 @@ def write_header(file: h5py.File, header: Header) -> None:
 
 def _reserve_acquisition(entry: h5py.Group, config: InstrumentConfig, header: Header) -> None:
     geometry, spec = config.geometry, config.detector
-    instrument = nx_group(entry, "instrument", "NXinstrument")
-    instrument["name"] = config.name
-    nx_group(
-        instrument,
-        "source",
-        "NXsource",
-        type="Fixed Tube X-ray",
-        probe="x-ray",
-        distance=(-geometry.source_object_mm, "mm"),
-    )
+    instrument = nx_group(entry, "instrument", "NXinstrument", name=config.name)
+    nx_group(instrument, "source", "NXsource", **source_fields(config))
     detector = nx_group(
         instrument,
         "detector",

@@ -6,7 +6,7 @@ import logging
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -59,23 +59,18 @@ class TiffStack:
         self._file = file
         self._offset = offset
         self._image_shape = shape[-2:]
-        self._is_written = np.zeros(shape[0] if len(shape) == 3 else 1, bool)
+        self.is_written = np.zeros(shape[0] if len(shape) == 3 else 1, bool)
 
     def write(self, first: int, images: ArrayLike) -> None:
         """Store one image (row, column) or a slab (image, row, column), from image number `first` on."""
         slab = np.ascontiguousarray(images, _DTYPE)
         if slab.ndim == 2:
             slab = slab[None]
-        if slab.shape[1:] != self._image_shape or not 0 <= first <= self._is_written.size - len(slab):
+        if slab.shape[1:] != self._image_shape or not 0 <= first <= self.is_written.size - len(slab):
             raise ValueError(f"a slab of shape {slab.shape} does not fit the stack at image {first}")
         self._file.seek(self._offset + first * slab[0].nbytes)
         self._file.write(slab.data)
-        self._is_written[first : first + len(slab)] = True
-
-    @property
-    def missing(self) -> int:
-        """The number of images still to come."""
-        return int(np.count_nonzero(~self._is_written))
+        self.is_written[first : first + len(slab)] = True
 
 
 @contextmanager
@@ -120,24 +115,8 @@ def tiff_stack(
         with partial.open("r+b") as file:
             stack = TiffStack(file, offset, shape)
             yield stack
-        if stack.missing:
-            raise ValueError(f"{path}: {stack.missing} of its images were never written")
-
-
-def write_tiff(
-    path: Path,
-    images: Iterable[ArrayLike],
-    shape: tuple[int, ...],
-    pixel_um: float | None,
-    quantity: str,
-    *,
-    unit: str = DIMENSIONLESS,
-    facts: Facts | None = None,
-) -> None:
-    """Write an image, or a stack one image at a time. The arguments are those of `tiff_stack`."""
-    with tiff_stack(path, shape, pixel_um, quantity, unit=unit, facts=facts) as stack:
-        for index, image in enumerate(images):
-            stack.write(index, image)
+        if missing := np.count_nonzero(~stack.is_written):
+            raise ValueError(f"{path}: {missing} of its images were never written")
 
 
 def _reserve(
