@@ -241,7 +241,7 @@ def _job(
 def _take(kind: type[Procedure], job: Job) -> Run:
     carry_out(kind, job)
     result = Run(job.file)
-    write_missing_files(result, needs_report=False)
+    _write_missing_files(result, needs_report=False)
     return result
 
 
@@ -266,11 +266,11 @@ def finish(run: str | Path | Run, *, regions: Mapping[str, str] | None = None) -
     elif regions:
         raise InputError(f"{result.file}: has its results; for other regions use `px3ctl analyze`")
     result = Run(result.file)
-    write_missing_files(result, needs_report=True)
+    _write_missing_files(result, needs_report=True)
     return result
 
 
-def write_missing_files(run: Run, *, needs_report: bool) -> None:
+def _write_missing_files(run: Run, *, needs_report: bool) -> None:
     """Write what belongs beside a complete file. Unless it is needed, a report that fails is a warning."""
     calibration_file = run.file.with_name("calibration.json")
     if run.procedure == "calibrate" and not calibration_file.exists():

@@ -41,11 +41,7 @@ Contrast = tuple[str, str] | None
 Files = str | Path | Sequence[str | Path]
 
 _UNNAMED = "object 1", "object 2"
-_OUTPUTS = [
-    "analyze.h5",
-    "analyze.html",
-    *(f"{name}.tif" for name in (*MODALITIES, "density_1", "density_2")),
-]
+_TIFFS = [f"{name}.tif" for name in (*MODALITIES, "density_1", "density_2")]
 
 
 @dataclass(frozen=True)
@@ -100,7 +96,7 @@ def _check_out(out: str | Path | None, per_frame: bool) -> None:
             raise InputError("--per-frame writes stacks of images, so it needs --out")
         return
     earlier = [path.name for pattern in ("*_mg_cm2.tif", "*_frames.tif") for path in Path(out).glob(pattern)]
-    check_output(Path(out), [*_OUTPUTS, *earlier])
+    check_output(Path(out), ["analyze.h5", "analyze.html", *_TIFFS, *earlier])
 
 
 def _scope(
@@ -131,7 +127,7 @@ def _save(
     if out is not None:
         from px3ctl.report.document import write_report
 
-        path = Path(out) / _OUTPUTS[0]
+        path = Path(out) / "analyze.h5"
         summary = {"analysis": result.to_dict(), "warnings": result.warnings, **summary}
         write_results_file(path, header, summary, result.arrays())
         write_report(Run(path))
@@ -209,8 +205,8 @@ def analyze_screening(run: str | Path | Run, out: str | Path, *, regions: Region
         raise InputError(
             f"{source.file}: is unfinished ({source.state}); go on with `px3ctl screen --resume`"
         )
-    path = Path(out) / _OUTPUTS[0]
-    check_output(path.parent, [path.with_suffix(ending).name for ending in (".h5", ".html", ".csv")])
+    path = Path(out) / "analyze.h5"
+    check_output(path.parent, ["analyze.h5", "analyze.html", "analyze.csv"])
     kind, job = stored_job(source, regions)
     check_regions(job.experiment.analysis.regions, job.config.detector.frame_shape, "regions")
     summary, arrays = kind(job, source.optimum, source).results(source)
@@ -337,13 +333,10 @@ def analyze_files(
         result = Analysis(**vars(analysis.analyze_attenuation(images, pair, given)))
         result = result if given else replace(result, warnings=("no CNR: give two regions with --roi",))
     else:
-        result = analyze_frames(
-            *importer.counts(flat_files, sample_files),
-            experiment=loaded,
-            regions=regions,
-            contrast=contrast,
-            reject_counter_errors=reject_counter_errors,
-        )
+        flat_frames, sample_frames = importer.counts(flat_files, sample_files)
+        scope = _scope(loaded, None, None, regions, contrast)
+        reject = _rejects(reject_counter_errors, loaded)
+        result = Analysis(**vars(analyze_stacks(flat_frames, sample_frames, scope, None, reject=reject)))
     result = replace(result, warnings=(*importer.warnings, *result.warnings), pixel_um=pixel_um)
     names = [source.path.name for source in sample_files.sources]
     source = ", ".join(names[:4]) + (", …" if names[4:] else "")
@@ -351,13 +344,8 @@ def analyze_files(
     _save(out, Header("analyze", loaded, None), summary, result)
     if per_frame and out is not None:
         flat_frames, sample_frames = importer.counts(flat_files, sample_files)
-        series = pictures_of_each(
-            flat_frames,
-            ([frame] for frame in sample_frames),
-            _scope(loaded, None, None, regions, contrast),
-            result,
-            reject=_rejects(reject_counter_errors, loaded),
-        )
+        singly = ([frame] for frame in sample_frames)
+        series = pictures_of_each(flat_frames, singly, scope, result, reject=reject)
         write_frame_stacks(Path(out), series, result.sample_frames, pixel_um)
     return result
 

@@ -111,6 +111,10 @@ def reconstruct(
     from px3ctl.reconstruction.request import Request
     from px3ctl.storage.scan_index import ScanIndex
 
+    try:
+        symbols = None if elements is None else element_symbols(_names(elements))
+    except ValueError as error:
+        raise InputError(f"elements: {error}") from None
     request = Request(
         binning=binning,
         slices=slices,
@@ -119,7 +123,7 @@ def reconstruct(
         rings=rings.lower(),
         axis_offset_px=axis_offset_px,
         axis_tilt_deg=axis_tilt_deg,
-        elements=None if elements is None else _symbols(elements),
+        elements=symbols,
         maps=None if maps is None else _names(maps),
         regions=dict(regions or {}),
         threads=threads,
@@ -144,10 +148,3 @@ def reconstruct(
 
 def _names(given: Sequence[str]) -> tuple[str, ...]:
     return (given,) if isinstance(given, str) else tuple(given)
-
-
-def _symbols(elements: Sequence[str]) -> tuple[str, ...]:
-    try:
-        return element_symbols(_names(elements))
-    except ValueError as error:
-        raise InputError(f"elements: {error}") from None

@@ -95,7 +95,7 @@ def calibrated_plans(
     physical = experiment.replace(search={"model": "physical"})
     try:
         optimum = find_optimum(physical, _calibrated(config, calibration), advise=False)
-    except (InputError, LimitError):
+    except InputError:
         return []
     rivals = [plan for plan in optimum.by_modality.values() if plan.modality != optimum.best.modality]
     return [optimum.best, *sorted(rivals, key=lambda plan: plan.cnr)[-1:]]

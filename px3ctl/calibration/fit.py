@@ -26,7 +26,6 @@ from px3ctl.config.calibration import (
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.layers import Layer
-from px3ctl.config.settings import Settings
 from px3ctl.errors import FrameError
 from px3ctl.physics.counter import NOMINAL_OVERLAP_SHARE, nominal_dead_time_s
 from px3ctl.physics.grid import ENERGY_KEV, Floats
@@ -37,7 +36,7 @@ from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.rates import Pairs
 from px3ctl.processing.bad_pixels import DEFECTIVE
 from px3ctl.processing.open_beam import drift_warnings
-from px3ctl.radiography.points import MeasuredPoint, ReadPoint, SampleRegions
+from px3ctl.radiography.points import ReadPoint, SampleRegions
 
 # Floors on the errors: averaging 100 000 pixels gives a precision that no model of a tube deserves.
 _SPECTRUM_FLOOR = 0.01
@@ -68,10 +67,12 @@ class Observables:
 
 
 class Problem:
-    """Args:
-    windows: The threshold scan, in ascending order.
-    linearity: For each of some threshold pairs, the readings at the same series of currents.
-    layers: The material in each region of the readings.
+    """What was measured, and what the model predicts for it.
+
+    Args:
+        windows: The threshold scan, in ascending order.
+        linearity: For each of some threshold pairs, the readings at the same series of currents.
+        layers: The material in each region of the readings.
     """
 
     def __init__(
@@ -82,8 +83,9 @@ class Problem:
         linearity: list[list[PointReading]],
         layers: list[Layer],
     ) -> None:
-        self._experiment = experiment
-        self._config = config
+        self.experiment = experiment
+        self.config = config
+        self.materials = len(layers)
         self.windows = windows
         self.currents_ua = np.array([reading.actual.current_ua for reading in linearity[0]], dtype=float)
         self._absorbance = np.reshape(
@@ -99,13 +101,15 @@ class Problem:
         if is_fitted.sum() >= _FEWEST_WINDOWS:
             self.used[: len(windows) * (1 + len(layers))] &= np.tile(is_fitted, 1 + len(layers))
 
+    def model(self, parameters: Parameters) -> PhysicalModel:
+        return PhysicalModel(self.experiment, self.config, self.windows[0].actual.count_mode, parameters)
+
     def predict(self, parameters: Parameters, amounts: Floats) -> Observables:
         """`amounts` scales each material's absorbance."""
-        settings = self.windows[0].actual
-        model = PhysicalModel(self._experiment, self._config, settings.count_mode, parameters)
+        model = self.model(parameters)
         absorbance = amounts[:, None] * self._absorbance + model.container
         transmissions = np.exp(-np.vstack([np.zeros_like(ENERGY_KEV), absorbance]))
-        rates = model.rates(settings.voltage_kv, self._pairs, transmissions)
+        rates = model.rates(self.windows[0].actual.voltage_kv, self._pairs, transmissions)
         per_second = np.maximum(rates.counts(self._current_ua, 1.0), 1e-30)
 
         scan = per_second[:, 0, : len(self.windows)] * self._exposure_s
@@ -150,7 +154,7 @@ def _observed(
 
 @dataclass(frozen=True)
 class _Solution:
-    parameters: Parameters
+    model: PhysicalModel
     estimates: dict[str, Estimate]
     amounts: list[Estimate]
     at_bound: tuple[str, ...]
@@ -175,14 +179,17 @@ def fit_calibration(
     windows, linearity, noise = schedule.group(readings)
     layers = [layout.path(experiment.sample, name) for name in layout.regions]
     problem = Problem(experiment, config, windows, linearity, layers)
-    solution = _solve(problem, config, len(layers))
-    highest_ua = _highest_useful_ua(solution, experiment, config, windows[0].actual)
+    solution = _solve(problem)
+    # Somewhat beyond the fitted count-rate limit, or beyond a current that the experiment fixes.
+    limit_ua = solution.model.count_rate_limit_ua(windows[0].actual.voltage_kv)
+    fixed_ua = experiment.settings.current_ua if experiment.settings else experiment.search.current_ua
+    highest_ua = _BEYOND_USE * max(limit_ua, fixed_ua or 0)
     if (problem.currents_ua > highest_ua).any():
         # No formula holds at any rate, so the fit is repeated on the currents that plans can use.
         highest_ua = max(highest_ua, np.unique(problem.currents_ua)[:_FEWEST_CURRENTS].max())
         linearity = [[r for r in series if r.actual.current_ua <= highest_ua] for series in linearity]
         problem = Problem(experiment, config, windows, linearity, layers)
-        solution = _solve(problem, config, len(layers))
+        solution = _solve(problem)
     unsaturated = [reading for reading in readings if reading.actual.current_ua <= highest_ua]
 
     low_kev = np.array([reading.actual.low_kev for reading in windows])
@@ -218,15 +225,15 @@ def fit_calibration(
         counter_error_share=counter_errors.share if counter_errors else 0.0,
         counter_errors_per_count=counter_errors.per_count if counter_errors else 0.0,
         spacing_s=spacing_s,
-        threshold_dispersion_kev=_dispersion_kev(read(0), layout, solution, experiment, config),
+        threshold_dispersion_kev=threshold_dispersion_kev(read(0), layout.mask == 0, solution.model),
         defects=tuple((row, column) for row, column in np.argwhere(layout.mask & DEFECTIVE).tolist()),
         warnings=tuple(_warnings(solution, experiment, layout, windows)),
     )
 
 
-def _guesses(problem: Problem, config: InstrumentConfig, materials: int) -> dict[str, Guess]:
+def _guesses(problem: Problem) -> dict[str, Guess]:
     """Where the data hardly fix a parameter, its `spread` keeps it near the nominal value."""
-    nominal = problem.predict(Parameters(), np.ones(materials))
+    nominal = problem.predict(Parameters(), np.ones(problem.materials))
     flux = float(problem.measured.spectrum.sum() / nominal.spectrum.sum())
     mode = problem.windows[0].actual.count_mode
     dead_time_s = nominal_dead_time_s(mode)
@@ -238,7 +245,7 @@ def _guesses(problem: Problem, config: InstrumentConfig, materials: int) -> dict
         "overlap_share": Guess(NOMINAL_OVERLAP_SHARE, 0.0, 1.0, spread=0.5),
         "plateau_share": Guess(0.1, 0.0, 1.0, spread=0.5),
     }
-    if config.detector.response is None:  # a table brings its own resolution and cloud
+    if problem.config.detector.response is None:  # a table brings its own resolution and cloud
         guesses["resolution_sigma_kev"] = Guess(NOMINAL_SIGMA_KEV, 0.3, 8.0)
         guesses["cloud_sigma_um"] = Guess(NOMINAL_CLOUD_UM, *CLOUD_RANGE_UM, spread=6.0)
         if mode == "NPISUM":
@@ -246,20 +253,8 @@ def _guesses(problem: Problem, config: InstrumentConfig, materials: int) -> dict
     return guesses
 
 
-def _dispersion_kev(
-    point: MeasuredPoint,
-    layout: SampleRegions,
-    solution: _Solution,
-    experiment: Experiment,
-    config: InstrumentConfig,
-) -> float:
-    model = PhysicalModel(experiment, config, point.actual.count_mode, solution.parameters)
-    variance = np.fmax(point.gamma**2, 1) / point.point.flat_frames
-    return threshold_dispersion_kev(point.flat, variance, layout.mask == 0, model, point.actual)
-
-
-def _solve(problem: Problem, config: InstrumentConfig, materials: int) -> _Solution:
-    guesses = _guesses(problem, config, materials)
+def _solve(problem: Problem) -> _Solution:
+    guesses = _guesses(problem)
 
     def parameters(values: Floats) -> Parameters:
         return Parameters(**dict(zip(guesses, values.tolist(), strict=False)))
@@ -267,28 +262,18 @@ def _solve(problem: Problem, config: InstrumentConfig, materials: int) -> _Solut
     def predict(values: Floats) -> Observables:
         return problem.predict(parameters(values), values[len(guesses) :])
 
-    result = fit(
-        lambda values: problem.residuals(predict(values)), [*guesses.values(), *[_AMOUNT] * materials]
-    )
+    amounts = [_AMOUNT] * problem.materials
+    result = fit(lambda values: problem.residuals(predict(values)), [*guesses.values(), *amounts])
     estimates = result.estimates()
     fitted = dict(zip(guesses, estimates, strict=False))
     return _Solution(
-        parameters=parameters(result.values),
+        model=problem.model(parameters(result.values)),
         estimates={"resolution_sigma_kev": Estimate(value=NOMINAL_SIGMA_KEV, uncertainty=None), **fitted},
         amounts=estimates[len(guesses) :],
         at_bound=tuple(name for name, ended in zip(guesses, result.at_bound, strict=False) if ended),
         chi_square=result.chi_square,
         predicted=predict(result.values),
     )
-
-
-def _highest_useful_ua(
-    solution: _Solution, experiment: Experiment, config: InstrumentConfig, settings: Settings
-) -> float:
-    """Somewhat beyond the fitted count-rate limit, or beyond a current that the experiment fixes."""
-    model = PhysicalModel(experiment, config, settings.count_mode, solution.parameters)
-    fixed_ua = experiment.settings.current_ua if experiment.settings else experiment.search.current_ua
-    return _BEYOND_USE * max(model.count_rate_limit_ua(settings.voltage_kv), fixed_ua or 0)
 
 
 def _conditions(
@@ -312,11 +297,8 @@ def _pile_up_curves(
 ) -> dict[str, Curve]:
     curves = {}
     for pair, series in enumerate(linearity):
-        settings = series[0].actual
-        labels = (
-            f"{settings.low_kev:.0f} to {settings.high_kev:.0f} keV",
-            f"above {settings.high_kev:.0f} keV",
-        )
+        at = series[0].actual
+        labels = f"{at.low_kev:.0f} to {at.high_kev:.0f} keV", f"above {at.high_kev:.0f} keV"
         for index, label in enumerate(labels):
             curves[label] = curve(currents_ua, *(side.linearity[pair, index] for side in sides))
     return curves

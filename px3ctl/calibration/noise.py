@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 from px3ctl.calibration.least_squares import Guess, curve, fit
 from px3ctl.calibration.readings import PointReading
 from px3ctl.config.calibration import Estimate, NoiseFit
-from px3ctl.config.settings import Settings
 from px3ctl.errors import FrameError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.noise import NoiseLaw
 from px3ctl.planning.model import Pairs, PhysicalModel
 from px3ctl.processing.open_beam import MAD_TO_SIGMA
-from px3ctl.processing.outliers import Image
+from px3ctl.radiography.points import MeasuredPoint
 
 _MIN_LEVEL = 5
 _MIN_POINTS = 4
@@ -82,20 +81,14 @@ def _fit_law(level: Floats, gamma: Floats, width_kev: Floats) -> tuple[dict[str,
     return dict(zip(names, result.estimates(), strict=True)), model(result.values)
 
 
-def threshold_dispersion_kev(
-    flat: Image, variance: Floats, usable: NDArray[np.bool_], model: PhysicalModel, settings: Settings
-) -> float:
+def threshold_dispersion_kev(point: MeasuredPoint, usable: NDArray[np.bool_], model: PhysicalModel) -> float:
     """The standard deviation of a threshold from pixel to pixel; 0 where counting noise hides it.
 
     A pixel's gain cancels in the ratio of its two bins, and the errors of its thresholds do not.
-
-    Args:
-        flat: Mean counts (bin, row, column).
-        variance: Of each bin's mean count, over that count.
-        usable: The pixels to use.
-        model: Says how the bins change with the thresholds.
-        settings: As read back.
+    `usable` (row, column) picks the pixels, and `model` says how the bins change with the thresholds.
     """
+    flat = point.flat
+    settings = point.actual
     with np.errstate(all="ignore"):
         ratio = np.where(usable, np.log(flat[0] / flat[1]), np.nan)
     steps = np.diff(ratio, axis=1)
@@ -103,15 +96,15 @@ def threshold_dispersion_kev(
     if steps.size < _LEAST_PIXELS:
         return 0.0
     scatter = (MAD_TO_SIGMA * np.median(np.abs(steps))) ** 2 / 2
+    variance = np.fmax(point.gamma**2, 1) / point.point.flat_frames  # of each mean count, over that count
     noise = float((variance / np.nanmedian(flat[:, usable], axis=1)).sum())
     if not scatter > noise * (1 + _LEAST_SHARE + 8 / np.sqrt(steps.size)):
         return 0.0
 
     shifts = _STEP_KEV * np.array([[1, -1, 0, 0], [0, 0, 1, -1]])
     pairs = Pairs.listed(settings.low_kev + shifts[0], settings.high_kev + shifts[1])
-    low, high = model.rates(settings.voltage_kv, pairs, model.transmissions([])).counts(
-        settings.current_ua, 1.0
-    )[0]
+    rates = model.rates(settings.voltage_kv, pairs, model.transmissions([]))
+    low, high = rates.counts(settings.current_ua, 1.0)[0]
     with np.errstate(all="ignore"):
         moved = np.log(low / high)
     slope = np.hypot(moved[0] - moved[1], moved[2] - moved[3]) / (2 * _STEP_KEV)

@@ -85,7 +85,7 @@ def preview(
     if out is not None:
         check_output(out, ["preview.png"])
     question = briefing("a preview", loaded, config, settings, preview_time_s(config, settings, frames))
-    confirm_emission(question, config, yes)
+    confirm_emission(question, config, yes=yes)
     with traffic_log(traffic), px3ctl.connect(config, loaded, seed=seed, ask=ask) as session:
         view, reading = take_preview(session, loaded, settings, frames)
         actual = session.settings
@@ -164,7 +164,7 @@ def center(
     loaded, config, settings = _prepared(experiment, instrument, calibration, exposure)
     what = "a centring check, before and after the moves," if apply else "a centring check"
     question = briefing(what, loaded, config, settings, (1 + apply) * centring_time_s(config, settings))
-    confirm_emission(question, config, yes)
+    confirm_emission(question, config, yes=yes)
     moved = {}
     with (
         traffic_log(traffic),
@@ -226,7 +226,7 @@ def _acquire(
     config = px3ctl.load_instrument(instrument, calibration=calibration)
 
     def confirm(briefing: str) -> bool:
-        confirm_emission(briefing, config, yes)
+        confirm_emission(briefing, config, yes=yes)
         return True
 
     with traffic_log(traffic), progress_bars() as progress:

@@ -109,7 +109,7 @@ def ask(request: str) -> bool:
     return sys.stdin.readline().strip().lower() in ("y", "yes")
 
 
-def confirm_emission(summary: str, config: InstrumentConfig, yes: bool) -> None:
+def confirm_emission(summary: str, config: InstrumentConfig, *, yes: bool) -> None:
     """Show what is about to happen and, on a real instrument, wait for consent."""
     print(summary, file=sys.stderr)
     if config.simulator is not None or yes:  # `simulated = true` is only a claim, and may be stale

@@ -134,7 +134,7 @@ def _add_programme(programme: Programme, help: str, duration: str) -> None:
         config = px3ctl.load_instrument(instrument)
         rays = "X-rays" if config.simulator is None else "simulated X-rays"
         summary = f"The {programme} of {config.name} emits {rays} for {duration}. Ctrl-C stops it."
-        confirm = partial(confirm_emission, summary, config, yes)
+        confirm = partial(confirm_emission, summary, config, yes=yes)
         try:
             with traffic_log(traffic), progress_bars() as progress:
                 result, verdict = run_programme(config, programme, confirm, Monitor(progress))

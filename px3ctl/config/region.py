@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationInfo, model_validator
 
-from px3ctl.config.region_files import is_region_file, read_region_file, roi_names
+from px3ctl.config.region_files import is_region_file, read_region_file, read_rois
 from px3ctl.config.schema import Number, Positive, Section, Whole, as_key_fault, as_list, resolve, validate
 from px3ctl.errors import InputError
 
@@ -191,7 +191,7 @@ def _split_option(option: str) -> list[tuple[str, str]]:
     name, _, text = (part.strip() for part in option.rpartition("="))
     suffix = Path(text).suffix.lower()
     if not name and suffix in (".roi", ".zip"):
-        return [(own, f"{text}#{own}" if suffix == ".zip" else text) for own in roi_names(Path(text))]
+        return [(own, f"{text}#{own}" if suffix == ".zip" else text) for own in read_rois(Path(text))]
     first_part = re.sub(r"\s", "", text).split("+")[0]
     is_unnamed_form = any(form.fullmatch(first_part) for form in (_BOX, _CIRCLE, _CYLINDER))
     if not name or is_unnamed_form or is_region_file(text):
@@ -258,15 +258,11 @@ def _union(boxes: list[Box], circles: list[Circle]) -> dict[str, Any]:
     """A Region's fields."""
     if len(boxes) == 1 and not circles:
         return {"rows": boxes[0][:2], "columns": boxes[0][2:]}
-    bounds = boxes + [
-        (
-            math.ceil(row - radius),
-            math.floor(row + radius) + 1,
-            math.ceil(column - radius),
-            math.floor(column + radius) + 1,
-        )
-        for row, column, radius in circles
-    ]
+    bounds = list(boxes)
+    for row, column, radius in circles:
+        rows = math.ceil(row - radius), math.floor(row + radius) + 1
+        columns = math.ceil(column - radius), math.floor(column + radius) + 1
+        bounds.append((*rows, *columns))
     tops, bottoms, lefts, rights = zip(*bounds, strict=True)
     return {
         "rows": (min(tops), max(bottoms)),

@@ -35,7 +35,7 @@ def read_region_file(path: Path) -> tuple[Boxes, tuple[int, int] | None]:
     if in_set is None and path.suffix.lower() not in (".roi", ".zip"):
         mask = _read_mask(path)
         return _runs(mask, 0, 0, path), (mask.shape[0], mask.shape[1])
-    rois = _read_rois(Path(in_set[1]) if in_set else path)
+    rois = read_rois(Path(in_set[1]) if in_set else path)
     name = in_set[2] if in_set else next(iter(rois))
     if name not in rois:
         raise InputError(f"{path}: the set has no such ROI{suggest(name, rois) or f' ({_some(rois)})'}")
@@ -45,11 +45,6 @@ def read_region_file(path: Path) -> tuple[Boxes, tuple[int, int] | None]:
     top = max(roi.top, 0)
     left = max(roi.left, 0)
     return _runs(_enclosed(roi, top, left, path), top, left, path), None
-
-
-def roi_names(path: Path) -> list[str]:
-    """The names in an ImageJ ROI file or set."""
-    return list(_read_rois(path))
 
 
 def _some(names: dict[str, Any]) -> str:
@@ -82,7 +77,8 @@ def _read_mask(path: Path) -> NDArray[np.bool_]:
     return np.asarray(np.nan_to_num(image) != 0)
 
 
-def _read_rois(path: Path) -> dict[str, ImagejRoi]:
+def read_rois(path: Path) -> dict[str, ImagejRoi]:
+    """The ROIs of an ImageJ file or set, by name."""
     from roifile import roiread
 
     try:

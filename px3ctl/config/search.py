@@ -31,6 +31,7 @@ MAX_PAIRS = 6
 
 ModelName = Literal["physical", "paper"]
 ModalityName = Annotated[str, one_of(MODALITIES)]
+Modalities = Annotated[tuple[ModalityName, ...], Field(min_length=1), BeforeValidator(as_list)]
 FocusName = Annotated[Focus, one_of(Focus)]
 CountModeName = Annotated[CountMode, one_of(CountMode)]
 
@@ -102,10 +103,7 @@ class WorstCase(Section):
 
 class Search(Section):
     model: Annotated[ModelName, one_of(ModelName)] = "physical"
-    modalities: Annotated[tuple[ModalityName, ...], Field(min_length=1), BeforeValidator(as_list)] = (
-        "KES",
-        "ABS",
-    )
+    modalities: Modalities = ("KES", "ABS")
     voltage_kv: Voltages | None = None
     threshold_kev: Thresholds | None = None
     current_ua: Count | None = None
@@ -145,9 +143,8 @@ class Search(Section):
             raise ValueError("threshold_pairs: needs elements; one pair is pinned under [settings]")
         if any(low >= high for low, high in self.threshold_pairs):
             raise ValueError("threshold_pairs: in each, the low threshold must be below the high one")
-        if len({(threshold_dac(low), threshold_dac(high)) for low, high in self.threshold_pairs}) < len(
-            self.threshold_pairs
-        ):
+        distinct = {(threshold_dac(low), threshold_dac(high)) for low, high in self.threshold_pairs}
+        if len(distinct) < len(self.threshold_pairs):
             raise ValueError("threshold_pairs: two are the same")
 
 

@@ -21,7 +21,7 @@ from px3ctl.reconstruction.projections import series_images, times_s
 from px3ctl.storage.output import check_output, write_csv
 from px3ctl.storage.runfile import RunFile, export_facts
 from px3ctl.storage.scan_index import ScanIndex
-from px3ctl.storage.tiff import DIMENSIONLESS, Facts, TiffStack, tiff_stack
+from px3ctl.storage.tiff import DIMENSIONLESS, Metadata, TiffStack, tiff_stack
 
 FORMATS = ("tiff", "nxtomo")
 
@@ -141,7 +141,7 @@ def _write_stacks(
     series: Iterable[dict[str, _Picture]],
     pages: tuple[int, ...],
     pixel_um: float | None,
-    facts: Facts,
+    facts: Metadata,
 ) -> list[Path]:
     """A TIFF for each name, with a page for each item of the series. `pages` is (count,), or () for one."""
     paths: dict[str, Path] = {}

@@ -46,6 +46,21 @@ class Compound:
     """None for polymers and mixtures."""
 
 
+def key_of(name: str) -> str:
+    """A name without its letter case, spaces, punctuation and British spellings."""
+    key = re.sub(r"[\W_]", "", name.casefold())
+    for british, american in _SPELLINGS.items():
+        key = key.replace(british, american)
+    return key
+
+
+_MOLECULE_NAMES = substances.CONTRAST_AGENTS | substances.STAINS | substances.MINERALS | substances.LIQUIDS
+_MOLECULES = {key_of(name): entry for name, entry in _MOLECULE_NAMES.items()}
+_POLYMERS = {key_of(name): entry for name, entry in substances.POLYMERS.items()}
+_MIXTURES = {key_of(name): parts for name, parts in substances.MIXTURES.items()}
+_SYNONYMS = {key_of(name): meaning for name, meaning in substances.SYNONYMS.items()}
+
+
 @cache
 def symbols() -> dict[str, int]:
     """The atomic number of each element symbol."""
@@ -243,25 +258,17 @@ def _is_slip(typed: str, name: str) -> bool:
     return any(longer[:i] + longer[i + 1 :] == shorter for i in range(1, len(longer) - 1))
 
 
-def key_of(name: str) -> str:
-    """A name without its letter case, spaces, punctuation and British spellings."""
-    key = re.sub(r"[\W_]", "", name.casefold())
-    for british, american in _SPELLINGS.items():
-        key = key.replace(british, american)
-    return key
-
-
 def look_up(name: str) -> Compound | None:
     """The substance of this name, if there is one."""
     key = key_of(name)
-    while key in _synonyms():
-        key = key_of(_synonyms()[key])
-    if key in _molecules():
-        return from_formula(*_molecules()[key])
-    if key in _polymers():
-        return replace(from_formula(*_polymers()[key]), molar_mass_g_mol=None)
-    if key in _mixtures():
-        return _mixture(_mixtures()[key])
+    while key in _SYNONYMS:
+        key = key_of(_SYNONYMS[key])
+    if key in _MOLECULES:
+        return from_formula(*_MOLECULES[key])
+    if key in _POLYMERS:
+        return replace(from_formula(*_POLYMERS[key]), molar_mass_g_mol=None)
+    if key in _MIXTURES:
+        return _mixture(_MIXTURES[key])
     if symbol := element_symbol(key):
         element = from_formula(symbol)
         # A mole of "iodine" may be of atoms or of molecules.
@@ -280,46 +287,17 @@ def element_symbol(name: str) -> str | None:
 
 def all_names() -> list[str]:
     """Every name that `look_up` knows, but for hydrates."""
-    own = [*substances.SYNONYMS, *_molecule_entries(), *substances.POLYMERS, *substances.MIXTURES]
-    return [
-        *own,
-        *_elements(),
-        *_nist().values(),
-        *_salt_names(),
-        *(path.stem for path in _spekpy().values()),
-    ]
+    own = [*substances.SYNONYMS, *_MOLECULE_NAMES, *substances.POLYMERS, *substances.MIXTURES]
+    of_spekpy = [path.stem for path in _spekpy().values()]
+    return [*own, *_elements(), *_nist().values(), *_salt_names(), *of_spekpy]
 
 
 @cache
 def known_formulas() -> frozenset[str]:
     """Formulas of real substances, which advice may name."""
-    named = [formula for formula, _ in _molecules().values()]
+    named = [formula for formula, _ in _MOLECULES.values()]
     common = ["H2O", "CO2", "I2", "Br2", "CdTe", "GaAs", "WO3", "Nb2O5", "CuO", "CuI"]
     return frozenset([*symbols(), *substances.CAPITAL_FORMULAS, *named, *_salts().values(), *common])
-
-
-def _molecule_entries() -> dict[str, substances.Entry]:
-    return substances.CONTRAST_AGENTS | substances.STAINS | substances.MINERALS | substances.LIQUIDS
-
-
-@cache
-def _synonyms() -> dict[str, str]:
-    return {key_of(name): meaning for name, meaning in substances.SYNONYMS.items()}
-
-
-@cache
-def _molecules() -> dict[str, substances.Entry]:
-    return {key_of(name): entry for name, entry in _molecule_entries().items()}
-
-
-@cache
-def _polymers() -> dict[str, substances.Entry]:
-    return {key_of(name): entry for name, entry in substances.POLYMERS.items()}
-
-
-@cache
-def _mixtures() -> dict[str, dict[str, float]]:
-    return {key_of(name): parts for name, parts in substances.MIXTURES.items()}
 
 
 def _mixture(parts_g_cm3: dict[str, float]) -> Compound:
@@ -394,7 +372,7 @@ def _repeated(ion: str, count: int) -> str:
 
 def _hydrate(key: str) -> Compound | None:
     found = re.fullmatch(f"(.+?)({'|'.join(substances.HYDRATES)})hydrate", key)
-    formulas = _salts() | {name: formula for name, (formula, _) in _molecules().items()}
+    formulas = _salts() | {name: formula for name, (formula, _) in _MOLECULES.items()}
     if found is None or found[1] not in formulas:
         return None
     return from_formula(f"{formulas[found[1]]}·{substances.HYDRATES[found[2]]}H2O")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import importlib.metadata
-from functools import cache, lru_cache
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -44,14 +44,10 @@ def run_spekpy(voltage_kv: int, anode_angle_deg: float) -> Floats:
     return parts
 
 
-@cache
-def _spekpy_version() -> str:
-    return importlib.metadata.version("spekpy")
-
-
 @lru_cache(maxsize=256)
 def _parts(voltage_kv: int, anode_angle_deg: float, folder: Path) -> Floats:
-    path = folder / f"spekpy-{_spekpy_version()}-{voltage_kv}kV-{anode_angle_deg:g}deg.npy"
+    version = importlib.metadata.version("spekpy")
+    path = folder / f"spekpy-{version}-{voltage_kv}kV-{anode_angle_deg:g}deg.npy"
     return cached_array(path, (2, ENERGY_KEV.size), lambda: run_spekpy(voltage_kv, anode_angle_deg))
 
 

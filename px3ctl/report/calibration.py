@@ -35,19 +35,12 @@ def calibration_sections(calibration: Calibration) -> list[Chapter]:
         ("Source", "{} kV, {} to {} µA, {} focus".format(made.voltage_kv, *made.current_ua, made.focus)),
         ("Detector", f"{made.threshold_kev[0]:g} to {made.threshold_kev[1]:g} keV, {made.count_mode}"),
     ]
-    return [
-        Chapter(
-            "Settings that the calibration covers",
-            "In each plot, dots are measured and lines are the fit.",
-            facts,
-        ),
-        *(
-            Chapter(title, figures=[partial(_fit_figure, curves, x, y)])
-            for title, curves, x, y in fits
-            if curves
-        ),
-        Chapter("Noise and defects", figures=[partial(_noise_figure, calibration)]),
-    ]
+    note = "In each plot, dots are measured and lines are the fit."
+    sections = [Chapter("Settings that the calibration covers", note, facts)]
+    for title, curves, x_label, y_label in fits:
+        if curves:
+            sections.append(Chapter(title, figures=[partial(_fit_figure, curves, x_label, y_label)]))
+    return [*sections, Chapter("Noise and defects", figures=[partial(_noise_figure, calibration)])]
 
 
 def _per_current(curve: Curve) -> Curve:

@@ -121,10 +121,6 @@ def _about_amounts(analysis: dict[str, Any]) -> str:
     return (
         "The projected amount of each element. Two bins separate two basis materials, so any third one, such "
         "as a solvent in rock or bone in tissue, reads as a little of the element, of either sign. A "
-        "region's amount allows for what the experiment describes there; the map cannot. "
-        + (
-            f"The map's zero is set in the region {zero}."
-            if zero
-            else "The map's zero rests on the model alone."
-        )
+        "region's amount allows for what the experiment describes there; the map cannot. The map's zero "
+        + (f"is set in the region {zero}." if zero else "rests on the model alone.")
     )

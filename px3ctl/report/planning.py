@@ -40,14 +40,12 @@ def optimum_sections(optimum: Plans, experiment: Experiment) -> list[Chapter]:
     sections = [Chapter("Plan", facts=facts, tables=[text.plans_table(optimum)])]
     if optimum.maps is not None:
         note = (
-            f"The {experiment.search.model} model, at each modality's best voltage. "
-            "Grey pairs are invalid: they "
-            "have too few counts for the model, or pass a limit of the instrument. The KES map has every "
-            "pair, though a KES plan of the physical model keeps to those that are element-specific."
+            f"The {experiment.search.model} model, at each modality's best voltage. Grey pairs are invalid: "
+            "they have too few counts for the model, or pass a limit of the instrument. The KES map has "
+            "every pair, though a KES plan of the physical model keeps to those that are element-specific."
         )
-        sections.append(
-            Chapter("Predicted CNR", note, figures=[partial(_maps_figure, optimum, optimum.maps, experiment)])
-        )
+        figure = partial(_maps_figure, optimum, optimum.maps, experiment)
+        sections.append(Chapter("Predicted CNR", note, figures=[figure]))
     figure = partial(absorbance_figure, [("", sample.paths, plan)])
     return [*sections, Chapter("Absorbance spectra and the chosen bins", figures=[figure])]
 
@@ -94,29 +92,19 @@ def sweep_sections(sweep: SweptPlans) -> list[Chapter]:
 def _sweep_figure(sweep: SweptPlans) -> Figure:
     figure, (cnr, bins) = panels(2, 2, 4.0)
     for name in MODALITIES:
-        allowed = name in sweep.experiment.search.modalities
-        cnr.plot(
-            sweep.values, sweep.cnr(name), "-" if allowed else ":", linewidth=2 if allowed else 1, label=name
-        )
-    for field, label in (("low_kev", "low"), ("high_kev", "high")):
-        bins.plot(
-            sweep.values, [getattr(plan, field) if plan else np.nan for plan in sweep.best], ".-", label=label
-        )
+        line, width = ("-", 2) if name in sweep.experiment.search.modalities else (":", 1)
+        cnr.plot(sweep.values, sweep.cnr(name), line, linewidth=width, label=name)
+    for label in ("low", "high"):
+        kev = [getattr(plan, f"{label}_kev") if plan else np.nan for plan in sweep.best]
+        bins.plot(sweep.values, kev, ".-", label=label)
     for edge in sweep.experiment.sample.k_edges(10, 90):
         bins.axhline(edge.energy_kev, color="grey", linewidth=0.8, linestyle="--")
         bins.text(sweep.values[0], edge.energy_kev, f"{edge.symbol} K", va="bottom", color="grey")
     for crossover in sweep.crossovers:
         cnr.axvline(crossover.value, color="grey", linewidth=0.8)
         change = f"{crossover.below} → {crossover.above} "
-        cnr.text(
-            crossover.value,
-            0.98,
-            change,
-            transform=cnr.get_xaxis_transform(),
-            rotation=90,
-            ha="right",
-            va="top",
-        )
+        top = cnr.get_xaxis_transform()
+        cnr.text(crossover.value, 0.98, change, transform=top, rotation=90, ha="right", va="top")
     label = sweep.quantity + ("" if sweep.quantity.endswith(".thickness_mm") else ", g/cm³")
     cnr.set(title="best CNR of each modality", xlabel=label, ylim=(0, None))
     bins.set(title="thresholds of the best plan, keV", xlabel=label)

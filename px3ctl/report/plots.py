@@ -114,9 +114,8 @@ def _region_colour(number: int) -> str:
 def _outline(axes: Axes, region: Region, colour: str) -> None:
     (top, bottom), (left, right) = region.rows, region.columns
     if region.is_rectangle:
-        axes.add_patch(
-            Rectangle((left - 0.5, top - 0.5), right - left, bottom - top, fill=False, color=colour)
-        )
+        corner = left - 0.5, top - 0.5
+        axes.add_patch(Rectangle(corner, right - left, bottom - top, fill=False, color=colour))
     elif (inside := region.inside()).any():
         columns = np.arange(left - 1, right + 1)
         rows = np.arange(top - 1, bottom + 1)
@@ -130,11 +129,10 @@ def image_figure(
     across = min(len(images), 2)
     height = float(np.clip(9 / across * rows / columns, 1.5, 4.5)) + 0.9
     figure, all_axes = panels(len(images), across, height)
-    if regions:
-        figure.set_figheight(figure.get_figheight() + _LEGEND_HEIGHT)
     for axes, (title, image) in zip(all_axes, images.items(), strict=True):
         draw_image(axes, title, image, regions, pixel_um)
     if regions:
+        figure.set_figheight(figure.get_figheight() + _LEGEND_HEIGHT)
         keys = [Rectangle((0, 0), 1, 1, color=_region_colour(number + 1)) for number in range(len(regions))]
         labels = [f"{number} {name[:40]}" for number, name in enumerate(regions, 1)]
         columns = max(_CHARACTERS_ACROSS // (max(map(len, labels)) + 8), 1)
@@ -186,23 +184,20 @@ def map_figure(
     return figure
 
 
-def draw_absorbance(axes: Axes, materials: Mapping[str, Layer], settings: Settings) -> None:
-    start, stop = max(settings.low_kev - 10, min(settings.low_kev - 1, 9)), settings.voltage_kv
-    shown = (start <= ENERGY_KEV) & (stop >= ENERGY_KEV)
-    for name, layer in materials.items():
-        axes.plot(ENERGY_KEV[shown], layer.absorbance_spectrum()[shown], label=name[:40])
-    bins_kev = {"low": (settings.low_kev, settings.high_kev), "high": (settings.high_kev, stop)}
-    above = axes.get_xaxis_transform()
-    for (name, (bottom, top)), colour in zip(bins_kev.items(), BIN_COLOURS, strict=True):
-        axes.axvspan(bottom, top, color=colour, alpha=0.22, linewidth=0)
-        axes.text((bottom + top) / 2, 1.01, name, transform=above, ha="center", va="bottom", fontsize=8)
-    axes.set(xlim=(start, stop), ylim=(0, None), xlabel="energy, keV", ylabel="absorbance")
-    legend(axes)
-
-
 def absorbance_figure(cases: Sequence[tuple[str, Mapping[str, Layer], Settings]]) -> Figure:
+    """For each title, the materials' spectra under the two bins of the settings."""
     figure, all_axes = panels(len(cases), min(len(cases), 3), 3.5)
     for axes, (title, materials, settings) in zip(all_axes, cases, strict=True):
-        draw_absorbance(axes, materials, settings)
+        start, stop = max(settings.low_kev - 10, min(settings.low_kev - 1, 9)), settings.voltage_kv
+        shown = (start <= ENERGY_KEV) & (stop >= ENERGY_KEV)
+        for name, layer in materials.items():
+            axes.plot(ENERGY_KEV[shown], layer.absorbance_spectrum()[shown], label=name[:40])
+        bins_kev = {"low": (settings.low_kev, settings.high_kev), "high": (settings.high_kev, stop)}
+        above = axes.get_xaxis_transform()
+        for (name, (bottom, top)), colour in zip(bins_kev.items(), BIN_COLOURS, strict=True):
+            axes.axvspan(bottom, top, color=colour, alpha=0.22, linewidth=0)
+            axes.text((bottom + top) / 2, 1.01, name, transform=above, ha="center", va="bottom", fontsize=8)
+        axes.set(xlim=(start, stop), ylim=(0, None), xlabel="energy, keV", ylabel="absorbance")
+        legend(axes)
         axes.set_title(title, pad=14)
     return figure

@@ -57,16 +57,10 @@ def series_facts(run: RunFile) -> Facts:
     series = experiment.series
     if series.count > 1:
         pace = f"every {describe_time(series.interval_s)}" if series.interval_s else "one after the other"
-        facts.append(
-            (
-                "Time series",
-                f"{series.count}, {pace}" + ", with the beam off between" * series.beam_off_between,
-            )
-        )
-    if run.procedure == "scan" and experiment.scan.vertical_mm:
-        facts.append(
-            ("Vertical positions", ", ".join(f"{mm:g}" for mm in experiment.scan.vertical_mm) + " mm")
-        )
+        beam = ", with the beam off between" * series.beam_off_between
+        facts.append(("Time series", f"{series.count}, {pace}{beam}"))
+    if run.procedure == "scan" and (heights_mm := experiment.scan.vertical_mm):
+        facts.append(("Vertical positions", ", ".join(f"{mm:g}" for mm in heights_mm) + " mm"))
     return facts
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 from px3ctl.config.calibration import SHARES, Calibration, Estimate
@@ -55,17 +56,6 @@ def _predicted(plan: Plan) -> str:
     return f"{number(plan.cnr)} ± {plan.cnr_uncertainty / plan.cnr:.0%}, from {_BASES[plan.basis]}"
 
 
-def _better(optimum: Plans) -> Facts:
-    rival = optimum.better
-    if rival is None:
-        return []
-    ratio = rival.cnr / optimum.best.cnr
-    gain = f"{ratio - 1:.0%} more CNR" if ratio < 2 else f"{ratio:.3g} times the CNR"
-    return [
-        ("Better modality", f"{rival.modality} at {point(rival)} would give {gain}; see search.modalities")
-    ]
-
-
 def _tolerance(optimum: Plans) -> str:
     parts = []
     for name, span in zip(("low", "high"), optimum.tolerance_kev.values(), strict=True):
@@ -94,12 +84,16 @@ def _view(optimum: Plans) -> Facts:
     return [("Field of view", f"{size}; pixel {view.pixel_um:.3g} µm, blur {view.blur_um:.3g} µm")]
 
 
-def _specific(optimum: Plans) -> Facts:
+def _other_modalities(optimum: Plans) -> Iterator[tuple[str, str]]:
     plan = optimum.specific
-    if plan is None or plan.modality == optimum.best.modality:
-        return []
-    advice = f'KES at {point(plan)} gives {number(plan.cnr)}; set search.modalities = ["KES"]'
-    return [("Element-specific plan", advice)]
+    if plan is not None and plan.modality != optimum.best.modality:
+        advice = f'KES at {point(plan)} gives {number(plan.cnr)}; set search.modalities = ["KES"]'
+        yield "Element-specific plan", advice
+    if rival := optimum.better:
+        ratio = rival.cnr / optimum.best.cnr
+        gain = f"{ratio - 1:.0%} more CNR" if ratio < 2 else f"{ratio:.3g} times the CNR"
+        advice = f"{rival.modality} at {point(rival)} would give {gain}; see search.modalities"
+        yield "Better modality", advice
 
 
 def _filter_advice(trial: FilterTrial) -> str:
@@ -139,7 +133,7 @@ def optimum_facts(optimum: Plans) -> Facts:
     if optimum.filter is not None:
         tried = "; ".join(f"{name}: {number(cnr)}" for name, cnr in optimum.cnr_by_filter.items())
         facts.append(("Best filter", f"{optimum.filter} (CNR with {tried})"))
-    return [*facts, *_specific(optimum), *_better(optimum), *_advice(optimum)]
+    return [*facts, *_other_modalities(optimum), *_advice(optimum)]
 
 
 def plans_table(optimum: Plans) -> Table:
@@ -166,31 +160,26 @@ def analysis_facts(analysis: dict[str, Any]) -> Facts:
         by_region = ((name, amounts[symbol]) for name, amounts in analysis["amount_mg_cm2"].items())
         if found := [f"{name} {_amount(amount)}" for name, amount in by_region]:
             facts.append((f"{symbol}, mg/cm²", "; ".join(found)))
-    facts += [
-        ("Left out of the analysis", f"{what}: {why}") for what, why in analysis.get("left_out", {}).items()
-    ]
+    for what, why in analysis.get("left_out", {}).items():
+        facts.append(("Left out of the analysis", f"{what}: {why}"))
     if analysis["rejected_share"] is not None:
         facts.append(("Outliers rejected", f"{analysis['rejected_share']:.3%} of counts, as counter errors"))
     return facts
 
 
 def cnr_table(analysis: dict[str, Any], predicted: dict[str, float] | None = None) -> Table:
-    columns = {
-        "Modality": {name: name for name in analysis["measured_cnr"]},
-        "Measured CNR": {
-            name: with_error(cnr, analysis["cnr_uncertainty"][name])
-            for name, cnr in analysis["measured_cnr"].items()
-        },
-        "Predicted CNR": {name: number(cnr) for name, cnr in (predicted or {}).items()},
-        "Corrected for dead time": {
-            name: number(cnr) for name, cnr in analysis.get("cnr_corrected", {}).items()
-        },
-        "With outliers kept": {name: number(cnr) for name, cnr in analysis["cnr_without_rejection"].items()},
+    others = {
+        "Predicted CNR": predicted,
+        "Corrected for dead time": analysis.get("cnr_corrected"),
+        "With outliers kept": analysis["cnr_without_rejection"],
     }
-    filled = {title: cells for title, cells in columns.items() if cells}
-    return Table(
-        list(filled), [[cells[name] for cells in filled.values()] for name in analysis["measured_cnr"]]
-    )
+    filled = {title: column for title, column in others.items() if column}
+    rows = [
+        [name, with_error(cnr, analysis["cnr_uncertainty"][name])]
+        + [number(column[name]) for column in filled.values()]
+        for name, cnr in analysis["measured_cnr"].items()
+    ]
+    return Table(["Modality", "Measured CNR", *filled] if rows else list(filled), rows)
 
 
 def density_table(analysis: dict[str, Any]) -> Table:
@@ -215,45 +204,38 @@ def amount_table(analysis: dict[str, Any]) -> Table:
 
 
 def optima_table(summary: dict[str, Any], modalities: tuple[str, ...] = tuple(MODALITIES)) -> Table:
-    rows = []
-    for optimum in summary["optima"]:
-        measured, predicted = (
-            optimum[side] and plan_from_dict(optimum[side]) for side in ("measured", "predicted")
-        )
-        if measured.modality in modalities:
-            rows.append(
-                [
-                    " / ".join(optimum["materials"]),
-                    measured.modality,
-                    point(measured),
-                    with_error(measured.cnr, optimum["cnr_uncertainty"]),
-                    number(optimum["cnr_unbiased"]),
-                    point(predicted),
-                    number(predicted.cnr if predicted else None),
-                    number(optimum["measured_at_predicted"]),
-                    number(optimum["loss"], ".1%"),
-                ]
-            )
+    def row(optimum: dict[str, Any]) -> list[str]:
+        measured = plan_from_dict(optimum["measured"])
+        predicted = optimum["predicted"] and plan_from_dict(optimum["predicted"])
+        return [
+            " / ".join(optimum["materials"]),
+            measured.modality,
+            point(measured),
+            with_error(measured.cnr, optimum["cnr_uncertainty"]),
+            number(optimum["cnr_unbiased"]),
+            point(predicted),
+            number(predicted.cnr if predicted else None),
+            number(optimum["measured_at_predicted"]),
+            number(optimum["loss"], ".1%"),
+        ]
+
+    rows = [row(optimum) for optimum in summary["optima"] if optimum["measured"]["modality"] in modalities]
     of_measured = ["Measured optimum", "Its CNR", "Unbiased CNR"]
     of_model = ["Model's optimum", "Its predicted CNR", "Its measured CNR", "CNR lost"]
     return Table(["Materials", "Modality", *of_measured, *of_model], rows)
 
 
-def _calibration_facts(calibration: Calibration) -> Facts:
-    facts = []
+def _calibration_facts(calibration: Calibration) -> Iterator[tuple[str, str]]:
     if check := calibration.check:
         fit = check.cnr_error["fit"]
         error = f"{with_error(fit.value, fit.uncertainty, '.1%')} at {len(check.points)} unfitted settings"
-        facts.append(
-            ("Error of the predicted CNR", f"{error}; uncalibrated, {check.cnr_error['nominal'].value:.1%}")
-        )
-    if not calibration.is_poor:
-        return [*facts, ("Plans are based on", _BASES["fit"])]
-    direct = calibration.scan and (check is None or check.prefers("measured", to="nominal"))
-    fallback = (
-        f"{_BASES['measured']} for this sample, else {_BASES['nominal']}" if direct else _BASES["nominal"]
-    )
-    return [*facts, ("Plans are based on", f"{fallback}, since the fit is poor")]
+        yield "Error of the predicted CNR", f"{error}; uncalibrated, {check.cnr_error['nominal'].value:.1%}"
+    basis = _BASES["fit"]
+    if calibration.is_poor:
+        basis = f"{_BASES['nominal']}, since the fit is poor"
+        if calibration.scan and (check is None or check.prefers("measured", to="nominal")):
+            basis = f"{_BASES['measured']} for this sample, else {basis}"
+    yield "Plans are based on", basis
 
 
 def _parameter_table(calibration: Calibration) -> Table:
@@ -376,8 +358,7 @@ def _imaging_facts(run: RunFile, summary: dict[str, Any]) -> tuple[Facts, list[T
             ("Plan", run.optimum.best.describe()),
             ("CNR", f"{measured} measured, {number(summary['predicted_cnr'])} predicted"),
             *_view(run.optimum),
-            *_specific(run.optimum),
-            *_better(run.optimum),
+            *_other_modalities(run.optimum),
             *(_advice(run.optimum) if run.procedure == "run" else ()),
         ]
     if run.procedure == "scan" and (plan := scan_of(run.optimum)):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,16 +36,6 @@ _MAX_IMAGE_PAIRS = 3
 _NAMES = list(MODALITIES)
 
 
-@dataclass(frozen=True)
-class Scores:
-    """Arrays (pair of materials, modality, grid point); NaN where a point was not measured."""
-
-    cnr: Floats
-    uncertainty: Floats
-    halves: Floats
-    """The CNR from every other pixel, and from the rest, along a first axis of 2."""
-
-
 def unbiased_maximum(halves: Floats) -> float:
     """The CNR at the top of a noisy map, without the luck that put that point on top.
 
@@ -64,7 +54,10 @@ class Screening:
         self.pairs, self.materials = material_pairs(grid, layout), list(layout.regions)
         size = len(grid.points)
         shape = len(self.pairs), len(MODALITIES), size
-        self.scores = Scores(np.full(shape, np.nan), np.full(shape, np.nan), np.full((2, *shape), np.nan))
+        # (pair of materials, modality, grid point); NaN where a point was not measured.
+        self.cnr = np.full(shape, np.nan)
+        self.uncertainty = np.full(shape, np.nan)
+        self.halves = np.full((2, *shape), np.nan)  # the CNR from every other pixel, and from the rest
         self.drift = np.full(size, np.nan)
         # Each material's mean count and flat-corrected sigma: (statistic, material, bin, grid point).
         self.counts = np.full((2, len(self.materials), 2, size), np.nan)
@@ -88,22 +81,21 @@ class Screening:
         for row, name in enumerate(self.materials):
             flat, sample = self.layout.means(point, name)
             variances = [regions[name].moments(channel)[1] for channel in ("low", "high")]
-            self.counts[:, row, :, index] = np.array([sample, flat * np.sqrt(variances)]) / (
-                1 + self.drift[index]
-            )
+            statistics = np.array([sample, flat * np.sqrt(variances)])
+            self.counts[:, row, :, index] = statistics / (1 + self.drift[index])
         for row, pair in enumerate(self.pairs):
             x, y = regions[pair[0]], regions[pair[1]]
             for column, modality in enumerate(MODALITIES):
                 mix = choose_mix(modality, x, y)
                 whole = measure_cnr(mix, x, y)
-                self.scores.cnr[row, column, index] = whole.value
-                self.scores.uncertainty[row, column, index] = whole.uncertainty
+                self.cnr[row, column, index] = whole.value
+                self.uncertainty[row, column, index] = whole.uncertainty
                 for half in range(2):
                     parts = (
                         Pixels({key: values[half::2] for key, values in side.channels.items()})
                         for side in (x, y)
                     )
-                    self.scores.halves[half, row, column, index] = measure_cnr(mix, *parts).value
+                    self.halves[half, row, column, index] = measure_cnr(mix, *parts).value
 
     def _predict(self, settings: list[Settings]) -> tuple[Floats, Floats]:
         """CNR and counts, laid out like the measured ones, for the settings of each point of the grid."""
@@ -114,7 +106,7 @@ class Screening:
         exposure = np.array([each.exposure_s for each in settings])
         widths = Pairs.listed([s.low_kev for s in settings], [s.high_kev for s in settings]).width_kev
         frames = experiment.acquisition
-        cnr = np.full_like(self.scores.cnr, np.nan)
+        cnr = np.full_like(self.cnr, np.nan)
         with np.errstate(all="ignore"):
             predictions = model.predict(
                 counts, widths, frames.flat_frames, frames.sample_frames, exposure, patterns
@@ -136,7 +128,7 @@ class Screening:
 
         A scan's estimates, scaled to the direct measurements, are a second opinion of about equal weight.
         """
-        merit = self._eligible(self.scores.cnr[row, columns], row, columns)
+        merit = self._eligible(self.cnr[row, columns], row, columns)
         if not np.isfinite(merit).any():
             return None
         if estimates is not None:
@@ -149,30 +141,28 @@ class Screening:
 
     def _plan(self, column: int, index: int, cnr: float) -> dict[str, Any]:
         point = self.grid.points[index]
-        beam_time_s = point.beam_time_s(self.grid.searcher.config)
-        frames: dict[str, Any] = {"flat_frames": point.flat_frames, "sample_frames": point.sample_frames}
-        return asdict(
-            Plan(
-                **vars(point.settings),
-                modality=_NAMES[column],
-                cnr=float(cnr),
-                beam_time_s=beam_time_s,
-                **frames,
-            )
+        plan = Plan(
+            **vars(point.settings),
+            modality=_NAMES[column],
+            cnr=float(cnr),
+            flat_frames=point.flat_frames,
+            sample_frames=point.sample_frames,
+            beam_time_s=point.beam_time_s(self.grid.searcher.config),
         )
+        return asdict(plan)
 
     def _optimum(self, row: int, columns: list[int], estimates: Estimates | None) -> dict[str, Any] | None:
         top = self._top(row, columns, estimates)
         if top is None:
             return None
-        cnr = self.scores.cnr[row]
+        cnr = self.cnr[row]
         predicted = self._eligible(self.predicted[row, columns], row, columns)
-        unbiased = unbiased_maximum(self._eligible(self.scores.halves[:, row, columns], row, columns))
+        unbiased = unbiased_maximum(self._eligible(self.halves[:, row, columns], row, columns))
         result = {
             "materials": self.pairs[row],
             "point": top[1],
             "measured": self._plan(*top, cnr[top]),
-            "cnr_uncertainty": self.scores.uncertainty[row][top],
+            "cnr_uncertainty": self.uncertainty[row][top],
             "cnr_unbiased": unbiased,
             "predicted": None,
             "predicted_point": None,
@@ -217,8 +207,8 @@ class Screening:
             "maps/threshold_kev": np.array(grid.searcher.pairs.threshold_kev),
         }
         per_point = {
-            "measured_cnr": self.scores.cnr,
-            "cnr_uncertainty": self.scores.uncertainty,
+            "measured_cnr": self.cnr,
+            "cnr_uncertainty": self.uncertainty,
             "predicted_cnr": self.predicted,
             "measured_counts": self.counts,
             "predicted_counts": self.predicted_counts,

@@ -97,12 +97,8 @@ class ScreeningGrid:
         pairs = self.searcher.pairs
         size = len(pairs.threshold_kev)
         maps = np.full((*values.shape[:-1], len(self.voltages), size, size), np.nan, np.float32)
-        maps[
-            ...,
-            np.searchsorted(self.voltages, self._voltage),
-            pairs.low[self.pair_index],
-            pairs.high[self.pair_index],
-        ] = values
+        voltage = np.searchsorted(self.voltages, self._voltage)
+        maps[..., voltage, pairs.low[self.pair_index], pairs.high[self.pair_index]] = values
         return maps
 
 

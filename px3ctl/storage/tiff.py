@@ -27,7 +27,7 @@ DIMENSIONLESS = "dimensionless"
 _PAGE_HEADER_BYTES = 256
 _DTYPE = np.dtype("<f4")
 
-Facts = Mapping[str, str | float | bool]
+Metadata = Mapping[str, str | float | bool]
 Oversize = Literal["bigtiff", "imagej"]
 _BROKEN_CHAIN = re.compile(r"invalid (page )?offset|corrupted tag list|invalid circular|suspicious number")
 _SIGNED_OFFSET = 32768
@@ -81,7 +81,7 @@ def tiff_stack(
     quantity: str,
     *,
     unit: str = DIMENSIONLESS,
-    facts: Facts | None = None,
+    facts: Metadata | None = None,
     spacing_um: float | None = None,
     oversize: Oversize = "bigtiff",
 ) -> Iterator[TiffStack]:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from px3ctl.config.calibration import Calibration
 from px3ctl.config.experiment import Experiment
@@ -22,6 +23,7 @@ from px3ctl.planning.model import Model, PhysicalModel
 from px3ctl.planning.plan import Plan
 from px3ctl.planning.rates import Pairs, Rates
 from px3ctl.planning.statistics import Prediction
+from px3ctl.planning.timing import frames_s
 
 TOLERATED_LOSS = 0.05
 _OFFSETS_KEV = np.arange(81) * 0.1
@@ -46,33 +48,70 @@ _MOST_PILE_UP = 1.5
 """The high bin's counts over its photons'. Pulses that pile up into it come from below the edge."""
 
 
-def _predictions(model: Model, cases: Cases, plan: Plan, pairs: Pairs) -> list[Prediction]:
+@dataclass(frozen=True)
+class Dose:
+    """The current, exposure and frames of a radiograph. Each is one number, or an array over the points."""
+
+    current_ua: Floats | float
+    exposure_s: Floats | float
+    flat_frames: Floats | float
+    sample_frames: Floats | float
+    feasible: NDArray[np.bool_]
+    """Where the flats keep their headroom below the counter depth."""
+    limit: str
+    """What binds, except where `other_limit` does."""
+    other_limit: str = ""
+    other_binds: NDArray[np.bool_] | bool = False
+
+    def at(self, point: int, config: InstrumentConfig) -> dict[str, Any]:
+        """At one point, as the fields of a `Plan`."""
+
+        def pick(values: ArrayLike) -> Any:
+            return np.broadcast_to(values, self.feasible.shape)[point]
+
+        exposure_s = round(float(pick(self.exposure_s)), 3)
+        whole = "current_ua", "flat_frames", "sample_frames"
+        fields = {name: int(pick(getattr(self, name))) for name in whole}
+        beam_time_s = round(frames_s(fields["flat_frames"] + fields["sample_frames"], exposure_s, config), 6)
+        limit = self.other_limit if pick(self.other_binds) else self.limit
+        return {**fields, "exposure_s": exposure_s, "beam_time_s": beam_time_s, "limit": limit}
+
+
+def evaluate(
+    model: Model, cases: Cases, rates: Rates, dose: Dose | Plan, modalities: Iterable[str]
+) -> tuple[dict[str, Floats], NDArray[np.bool_]]:
+    """Each modality's CNR at each point, and where the model holds."""
+    predictions = _predictions(model, rates, dose)
+    with np.errstate(all="ignore"):
+        return cases.cnr(predictions, modalities), cases.valid(predictions)
+
+
+def _predictions(model: Model, rates: Rates, dose: Dose | Plan) -> list[Prediction]:
+    counts = rates.counts(dose.current_ua, dose.exposure_s)
+    frames = dose.flat_frames, dose.sample_frames
+    with np.errstate(all="ignore"):  # empty bins give NaN, and are not valid
+        patterns = rates.patterns(dose.current_ua)
+        return model.predict(counts, rates.pairs.width_kev, *frames, dose.exposure_s, patterns)
+
+
+def _rates(model: Model, cases: Cases, plan: Plan, pairs: Pairs) -> Rates:
     transmissions = model.transmissions(cases.layers)
     if cases.more_absorbance is not None:
         transmissions[1:] *= np.exp(-np.maximum(cases.more_absorbance, -700))
-    rates = model.rates(plan.voltage_kv, pairs, transmissions)
-    counts = rates.counts(plan.current_ua, plan.exposure_s)
-    patterns = rates.patterns(plan.current_ua)
-    with np.errstate(all="ignore"):
-        return model.predict(
-            counts, pairs.width_kev, plan.flat_frames, plan.sample_frames, plan.exposure_s, patterns
-        )
+    return model.rates(plan.voltage_kv, pairs, transmissions)
 
 
 def _cnr(
     model: Model, cases: Cases, plan: Plan, pairs: Pairs, modalities: Iterable[str]
 ) -> dict[str, Floats]:
-    predictions = _predictions(model, cases, plan, pairs)
-    with np.errstate(all="ignore"):
-        valid = cases.valid(predictions)
-        return {
-            name: np.where(valid, cnr, np.nan) for name, cnr in cases.cnr(predictions, modalities).items()
-        }
+    cnr, valid = evaluate(model, cases, _rates(model, cases, plan, pairs), plan, modalities)
+    return {name: np.where(valid, values, np.nan) for name, values in cnr.items()}
 
 
 def predict_materials(model: Model, cases: Cases, plan: Plan) -> list[Prediction]:
     """The statistics of each of the cases' layers at the plan's settings."""
-    return _predictions(model, cases, plan, Pairs.listed([plan.low_kev], [plan.high_kev]))
+    pairs = Pairs.listed([plan.low_kev], [plan.high_kev])
+    return _predictions(model, _rates(model, cases, plan, pairs), plan)
 
 
 def predict_cnr(
@@ -133,11 +172,8 @@ def _same_set_up(calibration: Calibration, plan: Plan, config: InstrumentConfig)
 def _calibrated_errors(plan: Plan, model: PhysicalModel, calibration: Calibration) -> Iterator[float]:
     yield _FLOOR
     # Without a sample in view, the check saw only the flats.
-    if (
-        calibration.materials
-        and calibration.check
-        and (error := calibration.check.cnr_error.get(model.basis))
-    ):
+    check = calibration.check if calibration.materials else None
+    if check and (error := check.cnr_error.get(model.basis)):
         yield error.value
         yield error.uncertainty or 0.0
     else:

@@ -16,7 +16,7 @@ from px3ctl.errors import LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.modalities import MODALITIES
 from px3ctl.planning.cnr.contrast import Cases
-from px3ctl.planning.cnr.predict import Specificity
+from px3ctl.planning.cnr.predict import Dose, Specificity, evaluate
 from px3ctl.planning.limits import MILLISECOND, Limits, search_axes, whole_ms
 from px3ctl.planning.model import build_model
 from px3ctl.planning.plan import Maps, Plan, Verdict
@@ -27,36 +27,6 @@ DEFAULT_EXPOSURE_S = 1.0
 _EXACT_UP_TO = 16  # voltages; a finer search interpolates spectra
 _TIE = 1e-6
 _LOWER_CURRENTS = 0.8, 0.6, 0.45, 0.3
-
-
-@dataclass(frozen=True)
-class Dose:
-    """Each field is one number, or an array over the points."""
-
-    current_ua: Floats | float
-    exposure_s: Floats | float
-    flat_frames: Floats | float
-    sample_frames: Floats | float
-    feasible: NDArray[np.bool_]
-    """Where the flats keep their headroom below the counter depth."""
-    limit: str
-    """What binds, except where `other_limit` does."""
-    other_limit: str = ""
-    other_binds: NDArray[np.bool_] | bool = False
-
-    def at(self, point: int) -> tuple[int, float, int, int, str]:
-        current, exposure, flats, samples, other = (
-            np.broadcast_to(value, self.feasible.shape)[point]
-            for value in (
-                self.current_ua,
-                self.exposure_s,
-                self.flat_frames,
-                self.sample_frames,
-                self.other_binds,
-            )
-        )
-        limit = self.other_limit if other else self.limit
-        return int(current), round(float(exposure), 3), int(flats), int(samples), limit
 
 
 class DoseRule(Limits):
@@ -78,10 +48,8 @@ class DoseRule(Limits):
             current = max(round(current * current_share), self.source.min_current_ua)
             limit = "dead time"
         per_second = rates.fuller_per_s(current)
-        frames = (
-            float(self.experiment.acquisition.flat_frames),
-            float(self.experiment.acquisition.sample_frames),
-        )
+        asked = self.experiment.acquisition
+        frames = float(asked.flat_frames), float(asked.sample_frames)
         search = self.search
         if search.count_level or (search.time_budget_s and not search.exposure_s):
             longest = whole_ms(np.minimum((search.count_level or self.ceiling) / per_second, 1e9))
@@ -111,11 +79,12 @@ class DoseRule(Limits):
             currents = np.where(rates.fuller_per_s(trial) <= most_per_s, trial, currents)
         return currents
 
-    def splits(self, current_ua: int, exposure_s: float, rates: Rates) -> Dose:
+    def splits(self, plan: Plan, rates: Rates) -> Dose:
         """Ways to spend the time budget at one point, from the frames that `choose` gave it."""
+        current_ua = plan.current_ua
         budget, readout = self.search.time_budget_s or 0.0, self.detector.readout_s
         if self.search.exposure_s:
-            totals = np.array([self._frames_in_budget(exposure_s)])
+            totals = np.array([self._frames_in_budget(plan.exposure_s)])
         else:
             longest = min(self.ceiling / rates.counts(current_ua, 1.0)[0].max(), self.detector.max_exposure_s)
             fewest = min(max(math.ceil(budget / (longest + readout)), 2), MAX_FRAMES)
@@ -124,7 +93,9 @@ class DoseRule(Limits):
         total = np.repeat(totals, 99)
         samples = np.clip(np.round(total * np.tile(np.arange(1, 100) / 100, totals.size)), 1, total - 1)
         exposure = self.search.exposure_s or whole_ms(np.minimum(budget / total - readout, longest))
-        return Dose(current_ua, exposure, total - samples, samples, np.ones(total.size, dtype=bool), "")
+        return Dose(
+            current_ua, exposure, total - samples, samples, np.ones(total.size, dtype=bool), plan.limit
+        )
 
     def _frames_in_budget(self, exposure_s: float) -> float:
         fitting = (self.search.time_budget_s or 0.0) / frames_s(1, exposure_s, self.config)
@@ -172,7 +143,6 @@ class Searcher:
         self.model = build_model(experiment, config)
         self.model.interpolate = len(self.voltages) > _EXACT_UP_TO
         self._transmissions = self.model.transmissions(self.cases.layers)
-        self._width_kev = self.pairs.width_kev
         self.specificity = Specificity(experiment, self.model, self.cases)
         if not any(map(self.rule.allows, self.voltages)):
             current = experiment.search.current_ua or config.source.min_current_ua
@@ -184,7 +154,7 @@ class Searcher:
     def slice(self, voltage_kv: int, modalities: Iterable[str], current_share: float = 1.0) -> Slice:
         rates = self.model.rates(voltage_kv, self.pairs, self._transmissions)
         dose = self.rule.choose(voltage_kv, rates, current_share)
-        cnr, valid = self._evaluate(rates, dose, self._width_kev, modalities)
+        cnr, valid = evaluate(self.model, self.cases, rates, dose, modalities)
         verdict = np.where(valid, Verdict.VALID, Verdict.TOO_FEW_COUNTS).astype(np.uint8)
         verdict[~dose.feasible] = Verdict.BEYOND_LIMITS
         return Slice(
@@ -196,24 +166,19 @@ class Searcher:
         )
 
     def plan(self, part: Slice, point: int, modality: str) -> Plan:
-        current, exposure, flats, samples, limit = part.dose.at(point)
+        dose = part.dose.at(point, self.config)
         low, high = self.pairs.kev(point)
         is_judged = modality == "KES" and self.specificity.is_judged
         return Plan(
             voltage_kv=part.voltage_kv,
-            current_ua=current,
-            exposure_s=exposure,
             low_kev=low,
             high_kev=high,
-            focus=self.rule.focus(part.voltage_kv, current),
+            focus=self.rule.focus(part.voltage_kv, dose["current_ua"]),
             count_mode=self.model.mode,
             modality=modality,
             cnr=float(part.cnr[modality][point]),
-            flat_frames=flats,
-            sample_frames=samples,
-            beam_time_s=round(frames_s(flats + samples, exposure, self.config), 6),
-            limit=limit,
             element_specific=bool(part.specific[point]) if is_judged else None,
+            **dose,
         )
 
     def run(
@@ -284,35 +249,12 @@ class Searcher:
     def _best_split(self, plan: Plan) -> Plan:
         pairs = Pairs.listed([plan.low_kev], [plan.high_kev])
         rates = self.model.rates(plan.voltage_kv, pairs, self._transmissions)
-        dose = self.rule.splits(plan.current_ua, plan.exposure_s, rates)
+        dose = self.rule.splits(plan, rates)
         if not dose.feasible.size:
             return plan
-        cnr, valid = self._evaluate(rates, dose, pairs.width_kev, [plan.modality])
+        cnr, valid = evaluate(self.model, self.cases, rates, dose, [plan.modality])
         values = cnr[plan.modality] * valid
         point = int(values.argmax())
         if values[point] <= plan.cnr:
             return plan
-        _, exposure, flats, samples, _ = dose.at(point)
-        return replace(
-            plan,
-            exposure_s=exposure,
-            flat_frames=flats,
-            sample_frames=samples,
-            beam_time_s=round(frames_s(flats + samples, exposure, self.config), 6),
-            cnr=float(values[point]),
-        )
-
-    def _evaluate(
-        self, rates: Rates, dose: Dose, width_kev: Floats, modalities: Iterable[str]
-    ) -> tuple[dict[str, Floats], NDArray[np.bool_]]:
-        counts = rates.counts(dose.current_ua, dose.exposure_s)
-        with np.errstate(all="ignore"):  # empty bins give NaN, and are not valid
-            predictions = self.model.predict(
-                counts,
-                width_kev,
-                dose.flat_frames,
-                dose.sample_frames,
-                dose.exposure_s,
-                rates.patterns(dose.current_ua),
-            )
-            return self.cases.cnr(predictions, modalities), self.cases.valid(predictions)
+        return replace(plan, **dose.at(point, self.config), cnr=float(values[point]))
