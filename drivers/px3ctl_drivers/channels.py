@@ -19,6 +19,7 @@ from pydantic import AfterValidator, Field
 from px3ctl.config.schema import Positive
 from px3ctl.errors import CommunicationError, DeviceError
 from px3ctl.hal import Options
+from px3ctl.hal.device import polls
 from px3ctl_drivers.claim import claim
 
 _INVALID_ALARM = 3
@@ -152,6 +153,9 @@ class Channels:
     def read(self, *names: str) -> dict[str, Any]:
         return {name: reading.value for name, reading in self.read_all(names).items()}
 
+    def get(self, name: str) -> Any:
+        return self.read(name)[name]
+
     def send(self, name: str, value: float | str) -> None:
         """Write without waiting, as a busy record needs."""
         self._put(name, value, None)
@@ -181,27 +185,17 @@ class Channels:
 
     def expect(self, values: Mapping[str, float], tolerance: float = 1e-9) -> dict[str, Any]:
         """Wait for readbacks, which trail a completed write, and return them."""
-        deadline = time.monotonic() + self.timeout_s
-        while True:
-            late = time.monotonic() > deadline
+        for _ in polls(self.timeout_s, _POLL_S):
             found = self.read(*values)
             wrong = [name for name, value in values.items() if not abs(found[name] - value) <= tolerance]
             if not wrong:
                 return found
-            if late:
-                name = wrong[0]
-                raise DeviceError(f"{self.prefix}{name} reads {found[name]:g}, not {values[name]:g}")
-            time.sleep(_POLL_S)
+        name = wrong[0]
+        raise DeviceError(f"{self.prefix}{name} reads {found[name]:g}, not {values[name]:g}")
 
     def subscribe(self, name: str, receive: Callable[[Any], None]) -> None:
         """Call `receive`, on a thread of libca, with the present value and then with every new one."""
-        with self._using():
-            self._subscriptions.append(
-                ca.create_subscription(
-                    self._ids[name], mask=dbr.DBE_VALUE, callback=lambda value, **_: receive(value)
-                )
-            )
-            ca.flush_io()
+        self._subscribe(name, mask=dbr.DBE_VALUE, callback=lambda value, **_: receive(value))
 
     def watch_alarm(self, name: str) -> None:
         """For `require_passed_on`: a record that follows its driver shows a failed write for an instant."""
@@ -210,15 +204,16 @@ class Channels:
             if severity == _INVALID_ALARM:
                 self._alarmed.add(name)
 
-        with self._using():
-            self._subscriptions.append(
-                ca.create_subscription(self._ids[name], use_time=True, mask=dbr.DBE_ALARM, callback=note)
-            )
-            ca.flush_io()
+        self._subscribe(name, use_time=True, mask=dbr.DBE_ALARM, callback=note)
 
     def has_alarmed(self, name: str) -> bool:
         """Whether a watched record has been in alarm since it was last written."""
         return name in self._alarmed
+
+    def _subscribe(self, name: str, **how: Any) -> None:
+        with self._using():
+            self._subscriptions.append(ca.create_subscription(self._ids[name], **how))
+            ca.flush_io()
 
     def _put(self, name: str, value: float | str, done: Callable[..., None] | None) -> None:
         self._traffic.debug("> %s%s %r", self.prefix, name, value)
@@ -275,19 +270,18 @@ class Channels:
                         os.environ[name] = value
 
     def _await_connection(self) -> None:
-        deadline = time.monotonic() + self.timeout_s
         with self._attached():
-            while missing := [name for name in self._names if not ca.isConnected(self._ids[name])]:
-                if time.monotonic() < deadline:
-                    time.sleep(_POLL_S)
-                elif len(missing) < len(self._names):
-                    names = ", ".join(self.prefix + name for name in missing[:3])
-                    raise CommunicationError(f"the IOC has no record {names}; check [{self._role}.options]")
-                else:
-                    raise CommunicationError(
-                        f"no IOC answers for {self.prefix}{missing[0]}; check that it runs, "
-                        f"and [{self._role}.options] and EPICS_CA_ADDR_LIST"
-                    )
+            for _ in polls(self.timeout_s, _POLL_S):
+                missing = [name for name in self._names if not ca.isConnected(self._ids[name])]
+                if not missing:
+                    return
+        if len(missing) < len(self._names):
+            names = ", ".join(self.prefix + name for name in missing[:3])
+            raise CommunicationError(f"the IOC has no record {names}; check [{self._role}.options]")
+        raise CommunicationError(
+            f"no IOC answers for {self.prefix}{missing[0]}; check that it runs, "
+            f"and [{self._role}.options] and EPICS_CA_ADDR_LIST"
+        )
 
     def _on_connection(self, conn: bool, **_: object) -> None:
         if not conn:

@@ -6,16 +6,12 @@ from px3ctl.errors import Cancelled, InputError
 from px3ctl.hal import Check, Context, Options, SampleStage
 
 
-class ManualOptions(Options):
-    """There are none."""
-
-
 class ManualStage(SampleStage):
     needs_beam_off = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self.read_options(ManualOptions)
+        self.read_options(Options)  # there are none
         if context.ask is None:
             raise InputError(
                 f"{context.config.origin}: stage.driver: a manual stage needs an operator; "

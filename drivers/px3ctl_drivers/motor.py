@@ -61,20 +61,25 @@ class MotorOptions(EpicsOptions):
     def _check(self) -> Self:
         if abs(self.in_mm - self.out_mm) <= 2 * self.tolerance_mm:
             raise ValueError("in_mm and out_mm must differ by more than twice tolerance_mm")
-        records = [getattr(self, name) for name in ("translation", "rotation", *AXES) if getattr(self, name)]
-        if len(set(records)) < len(records):
+        if len(set(self.records.values())) < len(self.records):
             raise ValueError("the motors must be different records")
         return self
+
+    @property
+    def records(self) -> dict[str, str]:
+        """Of the motors that the stage has."""
+        names = ("translation", "rotation", *AXES)
+        return {name: record for name in names if (record := getattr(self, name))}
 
 
 class MotorRecord:
     """One motor record. Positions are in mm or degrees, whatever unit the record has."""
 
-    def __init__(self, record: str, units: dict[str, float], tolerance: float, options: MotorOptions) -> None:
+    def __init__(self, record: str, options: MotorOptions, *, turns: bool) -> None:
         self.channels = Channels("stage", record, (".VAL", ".STOP", *_STATE), options, optional=[_DEAD_BAND])
-        self.tolerance = tolerance
-        self._units = units
-        self._unit = next(iter(units))
+        self.tolerance = options.tolerance_deg if turns else options.tolerance_mm
+        self._units = _ANGLES if turns else _LENGTHS
+        self._unit = next(iter(self._units))
         self._name = f"the motor {record}"
         self._options = options
 
@@ -97,7 +102,7 @@ class MotorRecord:
         self.channels.send(".STOP", 1)
 
     def warn_without_unit(self) -> None:
-        if not self.channels.read(".EGU")[".EGU"].strip():
+        if not self.channels.get(".EGU").strip():
             log.warning("%s names no unit, and is taken to be in %s; set its .EGU", self._name, self._unit)
 
     def check(self, name: str, *targets: float) -> Check:
@@ -210,68 +215,56 @@ class MotorStage(SampleStage):
         super().__init__(context)
         self._options = options = self.read_options(MotorOptions)
         self.timeout_s = options.move_timeout_s
-        self._translation = MotorRecord(options.translation, _LENGTHS, options.tolerance_mm, options)
-        self._rotation = (
-            MotorRecord(options.rotation, _ANGLES, options.tolerance_deg, options)
-            if options.rotation
-            else None
-        )
-        self._further = {
-            name: MotorRecord(record, _LENGTHS, options.tolerance_mm, options)
-            for name in AXES
-            if (record := getattr(options, name))
+        self._motors = {
+            name: MotorRecord(record, options, turns=name == "rotation")
+            for name, record in options.records.items()
         }
-        self._motors = [axis for axis in (self._translation, self._rotation, *self._further.values()) if axis]
 
     def connect(self) -> None:
-        first, *others = (axis.channels for axis in self._motors)
+        first, *others = (motor.channels for motor in self._motors.values())
         first.open(*others)
-        for axis in self._motors:
-            axis.warn_without_unit()
+        for motor in self._motors.values():
+            motor.warn_without_unit()
 
     def close(self) -> None:
-        for axis in self._motors:
-            axis.channels.close()
+        for motor in self._motors.values():
+            motor.channels.close()
 
     def stop(self) -> None:
         with ExitStack() as stops:  # each is tried, whichever fails
-            for axis in self._motors:
-                stops.callback(axis.stop)
+            for motor in self._motors.values():
+                stops.callback(motor.stop)
 
     def diagnose(self) -> list[Check]:
-        checks = [self._translation.check("translation", self._options.in_mm, self._options.out_mm)]
-        if self._rotation is not None:
-            checks.append(self._rotation.check("rotation"))
-        return checks + [axis.check(name) for name, axis in self._further.items()]
+        targets = {"translation": (self._options.in_mm, self._options.out_mm)}
+        return [motor.check(name, *targets.get(name, ())) for name, motor in self._motors.items()]
 
     @property
     def axes(self) -> dict[str, tuple[float, float]]:
-        return {name: axis.limits() for name, axis in self._further.items()}
+        return {name: motor.limits() for name, motor in self._motors.items() if name in AXES}
 
     def position_mm(self, axis: str) -> float:
-        return self._further[axis].position()[0]
+        return self._motors[axis].position()[0]
 
     def _move_axis(self, axis: str, position_mm: float) -> None:
-        self._further[axis].move(position_mm)
+        self._motors[axis].move(position_mm)
 
     def sample_in(self) -> bool | None:
-        position, still = self._translation.position()
+        position, still = self._motors["translation"].position()
         for inside, target in ((True, self._options.in_mm), (False, self._options.out_mm)):
-            if still and abs(position - target) <= self._translation.tolerance:
+            if still and abs(position - target) <= self._options.tolerance_mm:
                 return inside
         return None
 
     def _move(self, into_beam: bool) -> None:
-        self._translation.move(self._options.in_mm if into_beam else self._options.out_mm)
+        self._motors["translation"].move(self._options.in_mm if into_beam else self._options.out_mm)
 
     @property
     def rotation_limits_deg(self) -> tuple[float, float] | None:
-        return self._rotation.limits() if self._rotation else None
+        return self._motors["rotation"].limits() if self._options.rotation else None
 
     def angle_deg(self) -> float:
-        return self._rotation.position()[0] if self._rotation else 0.0
+        return self._motors["rotation"].position()[0] if self._options.rotation else 0.0
 
     def _rotate(self, angle_deg: float) -> None:
-        if self._rotation is None:
-            return super()._rotate(angle_deg)
-        return self._rotation.move(angle_deg)
+        self._motors["rotation"].move(angle_deg)

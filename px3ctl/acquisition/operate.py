@@ -22,10 +22,10 @@ from px3ctl.hal import (
     SourceState,
     SourceStatus,
     XraySource,
-    build_instrument,
 )
 from px3ctl.hal.cooling import CooledDetector
-from px3ctl.hal.instrument import build_device, load_plugin
+from px3ctl.hal.device import failed_check
+from px3ctl.hal.instrument import build_device, build_instrument, load_plugin
 from px3ctl.inputs.text import parse_toml, read_text
 from px3ctl.monitor import Monitor
 from px3ctl.signals import refuse_if_terminated, termination_raises, uninterrupted
@@ -49,13 +49,13 @@ def doctor(config: InstrumentConfig, *, frames: bool = False) -> dict[str, list[
             try:
                 checks += device.diagnose_frames()
             except DeviceError as error:
-                checks.append(_failed("frames", error))
+                checks.append(failed_check("frames", error))
         return checks
 
     report = {}
     for role, found in _visit(config, diagnose).items():
         if isinstance(found, DeviceError):
-            report[role] = [_failed("connection", found)]
+            report[role] = [failed_check("connection", found)]
         else:
             checks = (replace(check, remedy="") if check.ok else check for check in found)
             report[role] = [Check("connection", True, "connected"), *checks]
@@ -68,11 +68,6 @@ def status(config: InstrumentConfig) -> dict[str, dict[str, object]]:
         role: {"error": str(found)} if isinstance(found, DeviceError) else found
         for role, found in _visit(config, lambda device: device.readings()).items()
     }
-
-
-def _failed(name: str, error: DeviceError) -> Check:
-    cause, _, remedy = str(error).partition("; ")
-    return Check(name, False, cause, remedy)
 
 
 def _visit(config: InstrumentConfig, look: Callable[[Device], Finding]) -> dict[str, Finding | DeviceError]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -39,6 +39,19 @@ class VirtualClock(Clock):
         self._now += max(seconds, 0)
 
 
+def polls(timeout_s: float, period_s: float, clock: Clock | None = None) -> Iterator[None]:
+    """The turns of a polling loop, in real time unless a clock is given.
+
+    The last turn begins after the time-out, because this process may be what was slow.
+    """
+    clock = clock or Clock()
+    deadline = clock.now() + timeout_s
+    while clock.now() <= deadline:
+        yield
+        clock.sleep(period_s)
+    yield
+
+
 @dataclass(frozen=True)
 class Context:
     """Everything a driver or a simulator is given."""
@@ -61,6 +74,12 @@ class Check:
     detail: str
     remedy: str = ""
     """What to do if the check has failed."""
+
+
+def failed_check(name: str, error: Exception | str) -> Check:
+    """From a message of the form "cause; remedy"."""
+    cause, _, remedy = str(error).partition("; ")
+    return Check(name, False, cause, remedy)
 
 
 class Device:

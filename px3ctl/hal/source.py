@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from px3ctl.config.settings import SourceSettings
 from px3ctl.errors import BeamError, DeviceError
-from px3ctl.hal.device import Check, Context, Device
+from px3ctl.hal.device import Check, Context, Device, polls
 from px3ctl.signals import refuse_if_terminated
 
 _POLL_S = 0.025
@@ -152,16 +152,14 @@ class XraySource(Device, ABC):
         """Wait until the output has reached the presets."""
         deadline = self.clock.now() + self.spec.settle_timeout_s
         self.keep_alive(self.spec.settle_timeout_s)
-        while True:
-            late = self.clock.now() > deadline  # before the reading, in case this process is what is slow
+        for _ in polls(self.spec.settle_timeout_s, _POLL_S, self.clock):
             if self._on_target(status := self._emitting_status()):
                 break
-            if late:
-                raise BeamError(
-                    f"the source did not settle in {self.spec.settle_timeout_s:g} s: it puts out "
-                    f"{status.voltage_kv:g} kV and {status.current_ua:g} µA"
-                )
-            self.clock.sleep(_POLL_S)
+        else:
+            raise BeamError(
+                f"the source did not settle in {self.spec.settle_timeout_s:g} s: it puts out "
+                f"{status.voltage_kv:g} kV and {status.current_ua:g} µA"
+            )
         # A ramp enters the tolerance before it ends: wait until the output stands still.
         changed, steady_s = self.clock.now(), self.spec.settle_s
         while not self._at_presets(status) and self.clock.now() < min(changed + steady_s, deadline):

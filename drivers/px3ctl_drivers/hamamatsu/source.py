@@ -119,7 +119,10 @@ class HamamatsuSource(XraySource):
         self.beam_off()
 
     def missed_fault(self) -> DeviceError | None:
-        return self._take_seen()
+        with self._link.lock:
+            seen = self._seen
+            self._seen = None
+        return seen
 
     def close(self) -> None:
         try:
@@ -175,12 +178,7 @@ class HamamatsuSource(XraySource):
         advice = ADVICE[SourceState.NEEDS_WARM_UP]
         checks = [
             self._check_model(),
-            Check(
-                "hardware",
-                not error,
-                f"error {error}" if error else "no error",
-                hardware_error(error),
-            ),
+            Check("hardware", not error, f"error {error}" if error else "no error", hardware_error(error)),
             Check("interlock", not interlock, "open" if interlock else "closed", "close the cabinet"),
             Check("preheating", not preheating, "running" if preheating else "done", "wait about a minute"),
             Check("warm-up", not cold, "not done" if cold else "done", advice),
@@ -337,14 +335,8 @@ class HamamatsuSource(XraySource):
             return super()._emitting_status()
 
     def _raise_seen(self) -> None:
-        if (seen := self._take_seen()) is not None:
+        if (seen := self.missed_fault()) is not None:
             raise seen
-
-    def _take_seen(self) -> DeviceError | None:
-        with self._link.lock:
-            seen = self._seen
-            self._seen = None
-        return seen
 
     def _look(self) -> bool:
         """One poll of the keep-alive. It keeps the first fault, which may be gone by the end of the frame."""

@@ -7,11 +7,13 @@ arrays, have arrived.
 from __future__ import annotations
 
 import logging
+import math
 import socket
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,8 +23,10 @@ from numpy.typing import NDArray
 from px3ctl.config.instrument import DetectorSpec
 from px3ctl.errors import BusyError, CommunicationError, FrameError
 from px3ctl.hal import Check, Clock
+from px3ctl.hal.device import polls
 from px3ctl_drivers.channels import Channels
 from px3ctl_drivers.pixirad import records
+from px3ctl_drivers.pixirad.camera import Camera
 from px3ctl_drivers.pixirad_common.detector import (
     RECEIVE_BUFFER_BYTES,
     Lost,
@@ -42,20 +46,26 @@ _STUCK = (
 )
 
 
+@dataclass
 class ImagePlugin:
     """Tells whether the image plugin hands over the camera's arrays whole and unaltered."""
 
-    def __init__(self, camera: Channels, image: Channels, spec: DetectorSpec) -> None:
-        self._camera = camera
-        self._image = image
-        self._spec = spec
-        self.size = 2 * spec.rows * spec.columns
-        self._camera_port = ""
+    camera: Channels
+    image: Channels
+    spec: DetectorSpec
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.spec.frame_shape)
+
+    @cached_property
+    def _camera_port(self) -> str:
+        return str(self.camera.get("PortName_RBV"))
 
     def check_sizes(self) -> list[Check]:
-        spec = self._spec
-        model, rows, columns = self._camera.read("Model_RBV", "MaxSizeX_RBV", "MaxSizeY_RBV").values()
-        capacity = self._image.capacity("ArrayData")
+        spec = self.spec
+        model, rows, columns = self.camera.read("Model_RBV", "MaxSizeX_RBV", "MaxSizeY_RBV").values()
+        capacity = self.image.capacity("ArrayData")
         return [
             Check(
                 "sensor",
@@ -72,10 +82,9 @@ class ImagePlugin:
         ]
 
     def check_route(self) -> list[Check]:
-        prefix = self._image.prefix
-        self._camera_port = self._camera_port or self._camera.read("PortName_RBV")["PortName_RBV"]
-        throttle = [records.THROTTLE] if self._image.has(records.THROTTLE) else []
-        now = self._image.read("NDArrayPort_RBV", *throttle)
+        prefix = self.image.prefix
+        throttle = [records.THROTTLE] if self.image.has(records.THROTTLE) else []
+        now = self.image.read("NDArrayPort_RBV", *throttle)
         rate = now.get(records.THROTTLE, 0)
         return [
             Check(
@@ -93,17 +102,17 @@ class ImagePlugin:
         ]
 
     def check_transfer(self) -> Check:
-        count = min(self.size, self._image.capacity("ArrayData"))
+        count = min(self.size, self.image.capacity("ArrayData"))
         with suppress(CommunicationError):
-            self._image.read_all(["ArrayData"], count)
+            self.image.read_all(["ArrayData"], count)
             return Check("array transfer", True, f"{2 * count} bytes")
-        self._image.check()
+        self.image.check()
         remedy = f"set EPICS_CA_MAX_ARRAY_BYTES to {2 * self.size + 100} or more in the IOC"
         return Check("array transfer", False, f"the IOC refuses to send {2 * count} bytes", remedy)
 
     def check_receive_buffer(self, *, simulated: bool) -> Check:
         """No record shows the IOC's buffer, so it can be checked only on this computer."""
-        host = self._camera.server_host()
+        host = self.camera.server_host()
         ours = ("localhost", socket.gethostname().partition(".")[0])
         if host.startswith("127.") or host.partition(".")[0] in ours:
             with suppress(OSError, ValueError):
@@ -124,46 +133,31 @@ class Array(NamedTuple):
     values: NDArray[Any]
 
 
-@dataclass(frozen=True)
-class _IocBurst:
-    ids: list[int]
-    deadline: float
-
-
 class IocBursts:
-    """`require_answer` raises if the box itself is silent."""
-
-    def __init__(
-        self,
-        camera: Channels,
-        image: Channels,
-        plugin: ImagePlugin,
-        *,
-        require_answer: Callable[[], None],
-        clock: Clock,
-        readout_s: float,
-    ) -> None:
-        self._camera = camera
-        self._image = image
+    def __init__(self, camera: Camera, plugin: ImagePlugin, clock: Clock) -> None:
+        self._camera = camera.channels
+        self._require_answer = camera.require_answer
+        self._image = plugin.image
         self._plugin = plugin
-        self._require_answer = require_answer
         self._clock = clock
-        self._readout_s = readout_s
+        self._readout_s = plugin.spec.readout_s
         self._arrival = threading.Condition()
         self._arrays: list[NDArray[Any]] = []
         self._ids: list[int] = []
-        self._running: _IocBurst | None = None
+        self._due_ids: list[int] = []
+        """Of the running burst."""
+        self._deadline = 0.0
         self._count = 0
         self._subscribed = False
 
     @property
     def running(self) -> bool:
-        return self._running is not None
+        return bool(self._due_ids)
 
     def begin(self) -> None:
         """Take over an idle detector, and listen to its arrays."""
         self.finish()
-        self._await_stranger()
+        self.await_stranger()
         self._count = 0
         if not self._subscribed:
             self._camera.watch_alarm("Acquire")
@@ -181,7 +175,7 @@ class IocBursts:
         """The id of the IOC's latest array, once no other program's sequence runs."""
         now = self._camera.read("ArrayCounter_RBV", "Acquire_RBV")
         if now["Acquire_RBV"]:
-            self._await_stranger()
+            self.await_stranger()
             self._count = 0
             now = self._camera.read("ArrayCounter_RBV")
         return int(now["ArrayCounter_RBV"])
@@ -195,37 +189,33 @@ class IocBursts:
             self._arrays.clear()
             self._ids.clear()
         duration_s = count * (exposure_s + self._readout_s) / self._clock.speed
-        self._running = _IocBurst(
-            ids=list(range(last_id + 1, last_id + count + 1)),
-            deadline=real_time_s(self._clock) + duration_s + self._camera.timeout_s,
-        )
+        self._deadline = real_time_s(self._clock) + duration_s + self._camera.timeout_s
+        self._due_ids = list(range(last_id + 1, last_id + count + 1))
         self._camera.send("Acquire", 1)
 
     def collect(self) -> list[Array]:
         """The arrays of the running burst. Raises Lost, or FrameError if the sequence never ends."""
-        burst = self._running
-        if burst is None:
-            raise Lost("no burst was started")
-        count = len(burst.ids)
+        due_ids = self._due_ids
+        count = len(due_ids)
         # Acquire is no guide: it returns to 0 before the plugin has the last array.
         self._wait(
             lambda: min(len(self._arrays), len(self._ids)) >= count or self._camera.has_alarmed("Acquire"),
-            burst.deadline,
+            self._deadline,
         )
         with self._arrival:
             arrays = self._arrays.copy()
             ids = self._ids.copy()
             self._arrays.clear()
         traffic.debug("< %s %d arrays, ids %s", self._image.prefix, len(arrays), ids)
-        if ids == burst.ids and len(arrays) == count:
-            self._running = None
+        if ids == due_ids and len(arrays) == count:
+            self._due_ids = []
             return list(map(Array, ids, arrays))
         try:
-            self._require_started(burst.deadline)
-            self._await_end(burst.deadline)
+            self._require_started()
+            self._await_end(self._deadline)
         finally:
-            self._running = None
-        if not set(ids) <= set(burst.ids) or len(arrays) > count:
+            self._due_ids = []
+        if not set(ids) <= set(due_ids) or len(arrays) > count:
             raise Lost("a stale array arrived")
         if len(arrays) < len(ids):
             raise Lost(self._plugin.explain_missing_array())
@@ -233,7 +223,7 @@ class IocBursts:
 
     def finish(self) -> None:
         """Let an abandoned burst run out, because aborting one upsets the detector."""
-        if self._running is not None:
+        if self.running:
             try:
                 self.collect()
             except Lost as loss:
@@ -244,7 +234,7 @@ class IocBursts:
         if left_s is None:
             return Check("acquisition", True, "idle")
         remedy = f"wait for up to {max(left_s, 1):.0f} s; if it is stuck, restart the IOC"
-        if left_s == float("inf"):
+        if math.isinf(left_s):
             remedy = "another program waits for external triggers: let it finish"
         return Check("acquisition", False, "running", remedy)
 
@@ -257,23 +247,18 @@ class IocBursts:
         if not now["Acquire_RBV"]:
             return None
         if now["TriggerMode_RBV"] != records.INTERNAL:
-            return float("inf")
+            return math.inf
         exposures = 2 if now["FrameType_RBV"] in records.TWICE_EXPOSED else 1
         period_s = exposures * (max(now["AcquireTime_RBV"], now["AcquirePeriod_RBV"]) + self._readout_s)
         return float(max(now["NumImages_RBV"] - now["NumImagesCounter_RBV"], 1) * period_s)
 
-    def require_no_stranger(self) -> None:
-        """Like the wait for another program's sequence, but a stuck one is no obstacle."""
-        with suppress(FrameError):
-            self._await_stranger()
-
-    def _await_stranger(self) -> None:
+    def await_stranger(self) -> None:
         """Wait for a short sequence that this driver did not start, such as a killed px3ctl's last."""
         left_s = self._time_left_s()
         if left_s is None:
             return
         if left_s > _LONGEST_WAIT_S:
-            length = "on external triggers" if left_s == float("inf") else f"for up to {left_s:.0f} s more"
+            length = "on external triggers" if math.isinf(left_s) else f"for up to {left_s:.0f} s more"
             raise BusyError(
                 f"the detector is acquiring for another program, {length}; wait, because aborting a "
                 "sequence upsets it"
@@ -282,21 +267,19 @@ class IocBursts:
 
     def _await_end(self, deadline: float) -> None:
         """An overdue sequence is left stuck: freeing the record would only hide what has happened."""
-        while True:
-            overdue = real_time_s(self._clock) > deadline
-            if not self._camera.read("Acquire_RBV")["Acquire_RBV"]:
+        clock = self._clock
+        for _ in polls((deadline - real_time_s(clock)) * clock.speed, _CHECK_S, clock):
+            if not self._camera.get("Acquire_RBV"):
                 return
-            if overdue:
-                self._require_answer()
-                raise FrameError(_STUCK)
-            self._clock.sleep(_CHECK_S)
+        self._require_answer()
+        raise FrameError(_STUCK)
 
-    def _require_started(self, deadline: float) -> None:
+    def _require_started(self) -> None:
         try:
             self._camera.require_passed_on("Acquire")
         except CommunicationError:
             # Only the answer may have been lost, so the record is freed no sooner than a sequence would end.
-            self._wait(lambda: False, deadline - self._camera.timeout_s + _CHECK_S)
+            self._wait(lambda: False, self._deadline - self._camera.timeout_s + _CHECK_S)
             self._camera.send("Acquire", 0)
             raise
 

@@ -6,8 +6,8 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,16 +16,17 @@ from px3ctl import pixirad
 from px3ctl.errors import DeviceError, FrameError
 from px3ctl.hal import Check, Context, DetectorSettings, Frame
 from px3ctl.hal.cooling import CoolingProgress
+from px3ctl.hal.device import failed_check
 from px3ctl.pixirad import COUNT_MODES, DEFAULT_COUNT_MODE, CountMode
 from px3ctl_drivers.channels import Channels
 from px3ctl_drivers.pixirad import records
 from px3ctl_drivers.pixirad.bursts import Array, ImagePlugin, IocBursts
-from px3ctl_drivers.pixirad.camera import CameraSettings, IocThermostat
+from px3ctl_drivers.pixirad.camera import Camera, IocCooling
 from px3ctl_drivers.pixirad.content import DamageWatch, Image, PacketLayout, colour_order
 from px3ctl_drivers.pixirad.records import PixiradOptions
 from px3ctl_drivers.pixirad_common.commands import CommandLine
 from px3ctl_drivers.pixirad_common.cooling import Cooling, NoReadings, climate_readings, require
-from px3ctl_drivers.pixirad_common.detector import BurstDetector, Lost, failed_check
+from px3ctl_drivers.pixirad_common.detector import BurstDetector, Lost
 
 log = logging.getLogger(__name__)
 
@@ -42,20 +43,18 @@ _PROBES_S = 2.0
 _STRIP = 128
 
 
+@dataclass
 class Probes:
     """Short exposures that show whether the IOC's images still begin where the detector's do."""
 
-    def __init__(
-        self, camera: CameraSettings, bursts: IocBursts, layout: PacketLayout, watch: DamageWatch
-    ) -> None:
-        self._camera = camera
-        self._bursts = bursts
-        self._layout = layout
-        self._watch = watch
+    camera: Camera
+    bursts: IocBursts
+    layout: PacketLayout
+    watch: DamageWatch
 
     def check_note(self) -> Check:
         """What the last timing probe found, whichever px3ctl took it."""
-        scrambled = self._camera.channels.read(records.NOTE)[records.NOTE] == _SCRAMBLED_NOTE
+        scrambled = self.camera.channels.get(records.NOTE) == _SCRAMBLED_NOTE
         return Check("image stream", not scrambled, "scrambled" if scrambled else "no fault noted", _REMEDY)
 
     def require_in_step(self, settings: DetectorSettings) -> None:
@@ -63,16 +62,16 @@ class Probes:
 
         The array has one colour, which also ends an autocalibration cleanly.
         """
-        packets = pixirad.PACKET_GROUP * math.ceil(self._layout.packets / pixirad.PACKET_GROUP)
+        packets = pixirad.PACKET_GROUP * math.ceil(self.layout.packets / pixirad.PACKET_GROUP)
         size_mb = packets * pixirad.DATAGRAM_BYTES / 2**20
         for exposure_s in _TIMING_S:
             self._take(replace(settings, exposure_s=exposure_s), records.ONE_COLOUR, frames=1)
-            now = self._camera.channels.read(records.SPEED, records.NOTE)
+            now = self.camera.channels.read(records.SPEED, records.NOTE)
             if now[records.SPEED] * exposure_s > size_mb:
                 if now[records.NOTE] == _SCRAMBLED_NOTE:
                     self._leave_note(_USUAL_NOTE)
                 return
-        self._watch.forget()
+        self.watch.forget()
         self._leave_note(_SCRAMBLED_NOTE)
         raise FrameError(
             f"the IOC's frames are scrambled: since a lost or doubled UDP packet, it builds each image "
@@ -84,7 +83,7 @@ class Probes:
         low_kev = min(settings.low_kev, max(_PROBE_KEV, settings.hit_kev + 1))
         narrow = replace(settings, low_kev=low_kev, high_kev=low_kev + _WINDOW_KEV, exposure_s=_COLOURS_S)
         # Out of step, the first frame would still hold parts of the one before.
-        order = colour_order(self._layout, self._take(narrow, records.TWO_COLOURS, frames=2))
+        order = colour_order(self.layout, self._take(narrow, records.TWO_COLOURS, frames=2))
         if order != "right":
             self.require_in_step(settings)
         if order == "wrong":
@@ -95,19 +94,19 @@ class Probes:
 
     def _take(self, settings: DetectorSettings, frame_type: int, frames: int) -> Image:
         """The colours of the last frame."""
-        self._bursts.finish()
-        last_id = self._bursts.last_id()
-        self._camera.ensure(settings, frame_type)
-        self._bursts.start(frames, settings.exposure_s, last_id)
-        array = self._bursts.collect()[-1]
-        colours = as_colours(array, self._layout, 1 if frame_type == records.ONE_COLOUR else 2)
-        self._watch.note(array.unique_id, colours[0])
+        self.bursts.finish()
+        last_id = self.bursts.last_id()
+        self.camera.ensure(settings, frame_type)
+        self.bursts.start(frames, settings.exposure_s, last_id)
+        array = self.bursts.collect()[-1]
+        colours = as_colours(array, self.layout, 1 if frame_type == records.ONE_COLOUR else 2)
+        self.watch.note(array.unique_id, colours[0])
         return colours
 
     def _leave_note(self, text: str) -> None:
         with suppress(DeviceError):  # access security may forbid it
-            self._camera.channels.send(records.NOTE, text)
-            self._camera.channels.read(records.NOTE)
+            self.camera.channels.send(records.NOTE, text)
+            self.camera.channels.read(records.NOTE)
 
 
 def as_colours(array: Array, layout: PacketLayout, count: int = 2) -> Image:
@@ -126,21 +125,13 @@ class PixiradDetector(BurstDetector[PixiradOptions]):
         options = self._options
         self._channels = Channels(self.role, options.camera, records.CAMERA, options)
         self._image = Channels(self.role, options.image, records.IMAGE, options, optional=[records.THROTTLE])
-        self._thermostat = IocThermostat(self._channels, options)
         self._layout = PacketLayout(self.spec.rows, self.spec.columns)
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._camera = CameraSettings(self._channels)
+        self._camera = Camera(self._channels, self._options)
         self._plugin = ImagePlugin(self._channels, self._image, self.spec)
-        self._bursts = IocBursts(
-            self._channels,
-            self._image,
-            self._plugin,
-            require_answer=self._thermostat.require_answer,
-            clock=self.clock,
-            readout_s=self.spec.readout_s,
-        )
+        self._bursts = IocBursts(self._camera, self._plugin, self.clock)
         self._watch = DamageWatch(self._layout)
         self._probes = Probes(self._camera, self._bursts, self._layout, self._watch)
         self._settings = self._dark_settings(DEFAULT_COUNT_MODE)
@@ -157,10 +148,8 @@ class PixiradDetector(BurstDetector[PixiradOptions]):
         self._start_afresh()
 
     def close(self) -> None:
-        try:
+        with closing(self._channels):
             self._image.close()
-        finally:
-            self._channels.close()
 
     @property
     def frame_timeout_s(self) -> float:
@@ -171,7 +160,7 @@ class PixiradDetector(BurstDetector[PixiradOptions]):
 
     def diagnose(self) -> list[Check]:
         try:
-            health = self._thermostat.proven().checks(self._options)
+            health = self._camera.proven().checks(self._options)
         except NoReadings as error:
             health = [failed_check("readings", f"unknown: {error}")]
         return [
@@ -191,13 +180,13 @@ class PixiradDetector(BurstDetector[PixiradOptions]):
             self._probes.require_in_step(self._settings)
         except (FrameError, Lost) as error:
             return [failed_check("dark image", error)]
-        speed_mb_s = self._channels.read(records.SPEED)[records.SPEED]
+        speed_mb_s = self._channels.get(records.SPEED)
         return [Check("dark image", True, f"in step, at {speed_mb_s:.0f} MB/s")]
 
     def readings(self) -> dict[str, object]:
         now = self._channels.read("Model_RBV", "Acquire_RBV", "CountMode_RBV", *records.THRESHOLDS.values())
         try:
-            health = self._thermostat.proven()
+            health = self._camera.proven()
         except NoReadings:
             health = None
         return {
@@ -213,16 +202,22 @@ class PixiradDetector(BurstDetector[PixiradOptions]):
     def _cooling(self, progress: CoolingProgress) -> Cooling:
         options = self._options
         self._bursts.finish()
-        self._bursts.require_no_stranger()
+        with suppress(FrameError):  # a stuck sequence is no obstacle
+            self._bursts.await_stranger()
         self.count_mode = self.actual = None
         line = CommandLine(options.host, options.command_port, options.timeout_s) if options.host else None
-        return Cooling(self._thermostat, line, options, self.clock, progress)
+        now = self._camera.look()
+        keeps_ioc_bias = "bias_v" not in options.model_fields_set and now.wanted_bias_v >= 1
+        bias_v = now.wanted_bias_v if keeps_ioc_bias else options.bias_v
+        return IocCooling(
+            options, self.clock, progress, line, bias_v, not now.bias_is_automatic, self._camera
+        )
 
     def _prepare(self, mode: CountMode) -> None:
         require(self._plugin.check_sizes())
         self._take_over()
-        self._thermostat.free_bias(self.clock)
-        self._camera.held["HVValue_RBV"] = self._thermostat.look().wanted_bias_v
+        self._camera.free_bias(self.clock)
+        self._camera.held["HVValue_RBV"] = self._camera.look().wanted_bias_v
         self._inspect()
         self._camera.write({"CountMode": COUNT_MODES.index(mode)})
         self._settings = self._dark_settings(mode)
@@ -244,7 +239,7 @@ class PixiradDetector(BurstDetector[PixiradOptions]):
         require(self._plugin.check_route())
         self._bursts.begin()
         self._camera.forget()
-        self._thermostat.require_answer()
+        self._camera.require_answer()
         self._image.write({"EnableCallbacks": 1, "MinCallbackTime": 0})
         self._camera.write({"ArrayCallbacks": 1, "TriggerMode": records.INTERNAL, "AcquirePeriod": 0})
 
@@ -337,8 +332,7 @@ class PixiradDetector(BurstDetector[PixiradOptions]):
     def _inspect(self, *, wait: bool = True) -> None:
         """Raise unless the detector is healthy and still set as it was. `wait` is for recent readings."""
         self._inspected_s = -math.inf
-        held = self._camera.held
-        health = self._thermostat.recent(held) if wait else self._thermostat.look(held)
+        health = self._camera.recent() if wait else self._camera.look()
         require([*health.checks(self._options), *self._plugin.check_route()])
         if health.cooling_status not in (self._warned, "OK"):
             log.warning(

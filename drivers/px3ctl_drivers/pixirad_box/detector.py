@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,13 +15,14 @@ from px3ctl import pixirad
 from px3ctl.errors import CommunicationError, DeviceError, FrameError, InputError
 from px3ctl.hal import Check, Context, DetectorSettings, Frame
 from px3ctl.hal.cooling import CoolingProgress
+from px3ctl.hal.device import failed_check
 from px3ctl.pixirad import CountMode
 from px3ctl_drivers.claim import claim
 from px3ctl_drivers.pixirad_box.link import BoxBursts, BoxOptions, enlarge_buffer, listen
 from px3ctl_drivers.pixirad_box.packets import Decoder, Dialect, FramePackets, Packets, Survey
 from px3ctl_drivers.pixirad_box.status import (
+    BoxCooling,
     BoxStatus,
-    BoxThermostat,
     StatusListener,
     health_checks,
     power_checks,
@@ -32,7 +33,6 @@ from px3ctl_drivers.pixirad_common.detector import (
     RECEIVE_BUFFER_BYTES,
     BurstDetector,
     Lost,
-    failed_check,
     receive_buffer_check,
 )
 
@@ -83,8 +83,7 @@ class PixiradBox(BurstDetector[BoxOptions]):
         with ExitStack() as resources:
             resources.enter_context(claim(self._line.name, f"{options.host}:{options.command_port}"))
             images = resources.enter_context(listen(options.listen, options.image_port, "image_port"))
-            status = StatusListener(options)
-            resources.callback(status.close)
+            status = resources.enter_context(closing(StatusListener(options)))
             bursts = BoxBursts(self._line, images, options, self.clock, self._decoder.packets)
             resources.callback(bursts.close)
             self._line.identity()
@@ -151,8 +150,9 @@ class PixiradBox(BurstDetector[BoxOptions]):
     def _cooling(self, progress: CoolingProgress) -> Cooling:
         self._finish_burst()
         self.count_mode = self.actual = None
-        thermostat = BoxThermostat(self._line, self._link.status, self._options)
-        return Cooling(thermostat, self._line, self._options, self.clock, progress)
+        options = self._options
+        holds = options.bias_mode == "manual"
+        return BoxCooling(options, self.clock, progress, self._line, options.bias_v, holds, self._link.status)
 
     def _prepare(self, mode: CountMode) -> None:
         self._finish_burst()

@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,7 @@ from px3ctl import pixirad
 from px3ctl.config.schema import Whole
 from px3ctl.errors import BusyError, CommunicationError
 from px3ctl.hal import Clock
+from px3ctl.hal.device import polls
 from px3ctl_drivers.pixirad_box.packets import Packets
 from px3ctl_drivers.pixirad_common import commands
 from px3ctl_drivers.pixirad_common.commands import CommandLine
@@ -37,6 +38,7 @@ _LONGEST_CALL_S = 0.25
 _MOST_LEFT_OVER = 200_000
 _ROOM = 2.2  # times the packets that are due, for doubled and stray ones
 _LONGEST_PAUSE_S = 0.5
+_POLL_S = 0.002
 
 
 def _unit_constants(values: tuple[int, ...]) -> tuple[int, ...]:
@@ -66,26 +68,21 @@ class BoxOptions(DetectorOptions):
         return self
 
 
-class _Vector(ctypes.Structure):
-    _fields_ = (("base", ctypes.c_size_t), ("length", ctypes.c_size_t))
-
-
-class _Header(ctypes.Structure):
-    _fields_ = (
-        ("name", ctypes.c_size_t),
-        ("name_length", ctypes.c_uint32),
-        ("vectors", ctypes.c_size_t),
-        ("vector_count", ctypes.c_size_t),
-        ("control", ctypes.c_size_t),
-        ("control_length", ctypes.c_size_t),
-        ("flags", ctypes.c_int),
-    )
-
-
-class _Message(ctypes.Structure):
-    _fields_ = (("header", _Header), ("length", ctypes.c_uint))
-
-
+# Linux's iovec, msghdr, mmsghdr and sockaddr_in.
+_VECTOR = np.dtype([("base", np.uintp), ("length", np.uintp)])
+_HEADER = np.dtype(
+    [
+        ("name", np.uintp),
+        ("name_length", np.uint32),
+        ("vectors", np.uintp),
+        ("vector_count", np.uintp),
+        ("control", np.uintp),
+        ("control_length", np.uintp),
+        ("flags", np.intc),
+    ],
+    align=True,
+)
+_MESSAGE = np.dtype([("header", _HEADER), ("length", np.uintc)], align=True)
 _SENDER = np.dtype([("family_and_port", "u4"), ("address", ">u4"), ("padding", "u8")])
 # One call receives a whole burst without Python's lock, which a busy thread can hold for an image's time.
 _recvmmsg = ctypes.CDLL(None, use_errno=True).recvmmsg if sys.platform == "linux" else None
@@ -123,11 +120,12 @@ class Capture:
     """The datagrams of one sequence, gathered on a thread. Earlier ones are thrown away first."""
 
     def __init__(self, udp: socket.socket, capacity: int) -> None:
+        self.capacity = capacity
         self._udp = udp
         self._rows = np.empty((capacity, _ROW_BYTES), np.uint8)
         self._senders = np.zeros(capacity, _SENDER)
-        self._vectors = np.zeros(capacity, np.dtype(_Vector))
-        self._messages = np.zeros(capacity, np.dtype(_Message))
+        self._vectors = np.zeros(capacity, _VECTOR)
+        self._messages = np.zeros(capacity, _MESSAGE)
         self._link_messages()
         self._thread: threading.Thread | None = None
         self._done = threading.Event()
@@ -139,18 +137,14 @@ class Capture:
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, struct.pack("ll", 0, int(SILENCE_S * 1e6)))
 
     @property
-    def capacity(self) -> int:
-        return len(self._rows)
-
-    @property
     def is_full(self) -> bool:
-        return self.count == len(self._rows)
+        return self.count == self.capacity
 
     def receive(self, more: int) -> None:
         """Start to gather this many more datagrams."""
         if not self.count:
             self._discard_old()
-        goal = min(self.count + more, len(self._rows))
+        goal = min(self.count + more, self.capacity)
         self._done.clear()
         self._thread = threading.Thread(target=self._fill, args=(goal,), name="px3ctl-images", daemon=True)
         self._thread.start()
@@ -165,16 +159,11 @@ class Capture:
         if self._thread is not None:
             self._thread.join()
 
-    def datagrams(self) -> NDArray[np.uint8]:
-        """Shape (datagram, byte), in the order of arrival."""
-        return self._rows[: self.count, : pixirad.DATAGRAM_BYTES]
-
-    def lengths(self) -> NDArray[np.uint32]:
-        return self._messages["length"][: self.count]
-
-    def senders(self) -> NDArray[np.uint32]:
-        """IPv4 addresses, as numbers."""
-        return self._senders["address"][: self.count]
+    def packets(self, host: str) -> Packets:
+        """Those that have come from the box at `host`, in the order of arrival."""
+        come = slice(self.count)
+        datagrams = self._rows[come, : pixirad.DATAGRAM_BYTES]
+        return Packets(datagrams, self._messages["length"][come], self._senders["address"][come], host)
 
     def _link_messages(self) -> None:
         def addresses(array: NDArray[np.generic]) -> NDArray[np.uintp]:
@@ -224,29 +213,26 @@ class Capture:
         return 1
 
 
-@dataclass(frozen=True)
-class _BoxBurst:
+class _BoxBurst(NamedTuple):
     capture: Capture
     period_s: float
     due_s: float
 
 
+@dataclass
 class BoxBursts:
     """Short sequences of exposures. None is ever aborted, because that upsets the detector."""
 
-    def __init__(
-        self, line: CommandLine, udp: socket.socket, options: BoxOptions, clock: Clock, image_packets: int
-    ) -> None:
-        self._line = line
-        self._udp = udp
-        self._options = options
-        self._clock = clock
-        self._image_packets = image_packets
-        self._running: _BoxBurst | None = None
-        self._spare: Capture | None = None
-        self._closed = False
-        self.asked = 0
-        """The frames of the latest burst."""
+    line: CommandLine
+    udp: socket.socket
+    options: BoxOptions
+    clock: Clock
+    image_packets: int
+    asked: int = 0
+    """The frames of the latest burst."""
+    _running: _BoxBurst | None = None
+    _spare: Capture | None = None
+    _closed: bool = False
 
     @property
     def running(self) -> bool:
@@ -260,27 +246,26 @@ class BoxBursts:
     def await_idle(self) -> None:
         """Let an abandoned burst run out, or the last sequence of a px3ctl that was killed."""
         if self.running:
-            self.collect(lambda packets: len(packets) >= 2 * self.asked * self._image_packets)
-        deadline = real_time_s(self._clock) + self._options.timeout_s
-        while self._line.is_acquiring():
-            if real_time_s(self._clock) > deadline:
-                raise BusyError(
-                    "the detector is still in a sequence, perhaps another program's; wait, because "
-                    "aborting one upsets it"
-                )
-            time.sleep(0.002)
+            self.collect(lambda packets: len(packets) >= 2 * self.asked * self.image_packets)
+        for _ in polls(self.options.timeout_s * self.clock.speed, _POLL_S * self.clock.speed, self.clock):
+            if not self.line.is_acquiring():
+                return
+        raise BusyError(
+            "the detector is still in a sequence, perhaps another program's; wait, because "
+            "aborting one upsets it"
+        )
 
     def start(self, frames: int, exposure_s: float, readout_s: float) -> None:
         self.await_idle()
         self._require_open()
-        expected = 2 * frames * self._image_packets
-        period_s = (exposure_s + readout_s) / self._clock.speed
+        expected = 2 * frames * self.image_packets
+        period_s = (exposure_s + readout_s) / self.clock.speed
         capture = self._fresh_capture(int(_ROOM * expected))
         capture.receive(expected)
         self.asked = frames
-        self._running = _BoxBurst(capture, period_s, due_s=real_time_s(self._clock) + frames * period_s)
-        self._line.order(
-            commands.sequence(frames, exposure_s, automatic_bias=self._options.bias_mode == "auto")
+        self._running = _BoxBurst(capture, period_s, due_s=real_time_s(self.clock) + frames * period_s)
+        self.line.order(
+            commands.sequence(frames, exposure_s, automatic_bias=self.options.bias_mode == "auto")
         )
 
     def collect(self, suffice: Callable[[Packets], bool]) -> Packets:
@@ -293,32 +278,29 @@ class BoxBursts:
         while not self._is_over(burst):
             if capture.wait(SILENCE_S):
                 self._require_open()
-                packets = self._packets(capture)
+                packets = capture.packets(self.options.host)
                 if suffice(packets) or capture.is_full:
                     self._running = None
                     return packets
-                capture.receive(2 * self.asked * self._image_packets)
+                capture.receive(2 * self.asked * self.image_packets)
         capture.stop()
         self._running = None
-        return self._packets(capture)
+        return capture.packets(self.options.host)
 
     def _fresh_capture(self, capacity: int) -> Capture:
         spare = self._spare
         self._spare = None
-        return spare if spare is not None and spare.capacity == capacity else Capture(self._udp, capacity)
-
-    def _packets(self, capture: Capture) -> Packets:
-        return Packets(capture.datagrams(), capture.lengths(), capture.senders(), self._options.host)
+        return spare if spare is not None and spare.capacity == capacity else Capture(self.udp, capacity)
 
     def _is_over(self, burst: _BoxBurst) -> bool:
         self._require_open()
-        now = real_time_s(self._clock)
+        now = real_time_s(self.clock)
         silent_s = time.monotonic() - burst.capture.heard_s
-        if now > burst.due_s + self._options.timeout_s:
+        if now > burst.due_s + self.options.timeout_s:
             return not burst.capture.wait(0) or burst.capture.is_full
         if now < burst.due_s or not burst.capture.count or silent_s < SILENCE_S or burst.capture.wait(0):
             return False
-        acquiring = self._line.is_acquiring()
+        acquiring = self.line.is_acquiring()
         return silent_s > burst.period_s + _LONGEST_PAUSE_S if acquiring is None else not acquiring
 
     def _require_open(self) -> None:

@@ -9,14 +9,16 @@ import socket
 import threading
 import time
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from px3ctl.errors import CommunicationError
 from px3ctl.hal import Check
+from px3ctl.hal.device import polls
 from px3ctl_drivers.pixirad_box.link import BoxOptions, listen
 from px3ctl_drivers.pixirad_common import commands
 from px3ctl_drivers.pixirad_common.commands import CommandLine
-from px3ctl_drivers.pixirad_common.cooling import Climate, NoReadings, climate_checks, hot_side_check
+from px3ctl_drivers.pixirad_common.cooling import Climate, Cooling, NoReadings, climate_checks, hot_side_check
 
 traffic = logging.getLogger("px3ctl.traffic.detector")
 
@@ -76,7 +78,7 @@ class StatusListener:
         self._status: BoxStatus | None = None
         self._heard_s = -float("inf")
         self._complaint = ""
-        self._alarms: dict[str, str] = {}
+        self.alarms: dict[str, str] = {}
         self._closed = False
         self.latest_datagram = b""
         with ExitStack() as resources:
@@ -101,10 +103,6 @@ class StatusListener:
         self._read_waiting()
         return time.monotonic() - self._heard_s
 
-    @property
-    def alarms(self) -> dict[str, str]:
-        return self._alarms
-
     def latest(self) -> BoxStatus:
         """The last status, however old, or else the first to come."""
         self._read_waiting()
@@ -116,23 +114,16 @@ class StatusListener:
         Waits as long again for one, because the box may send none while it acquires. Raises NoReadings.
         """
         timeout_s = self._options.status_timeout_s
-        start = time.monotonic()
-        since_s = start - timeout_s if since_s is None else since_s
-        while True:
-            late = time.monotonic() > start + timeout_s
+        since_s = time.monotonic() - timeout_s if since_s is None else since_s
+        for _ in polls(timeout_s, _POLL_S):
             self._read_waiting()
             if self._status is not None and self._heard_s >= since_s:
                 return self._status
-            if late:
-                raise NoReadings(self._complaint or self._silence())
-            time.sleep(_POLL_S)
-
-    def _silence(self) -> str:
-        options = self._options
-        return (
-            f"no status has come from the detector box for {options.status_timeout_s:g} s; check its power, "
+        silence = (
+            f"no status has come from the detector box for {timeout_s:g} s; check its power, "
             "the firewall, and detector.options.listen and status_port"
         )
+        raise NoReadings(self._complaint or silence)
 
     def _listen(self, stopped: socket.socket) -> None:
         with suppress(CommunicationError):
@@ -158,7 +149,7 @@ class StatusListener:
             return
         traffic.debug("< %r", datagram)
         alarms = parse_alarms(datagram)
-        self._alarms = self._alarms | alarms
+        self.alarms = self.alarms | alarms
         if alarms and b"READ_" not in datagram:
             return
         self.latest_datagram = datagram
@@ -194,22 +185,20 @@ def health_checks(status: BoxStatus, alarms: dict[str, str], options: BoxOptions
     ]
 
 
-class BoxThermostat:
-    def __init__(self, line: CommandLine, listener: StatusListener, options: BoxOptions) -> None:
-        self._line = line
-        self._listener = listener
-        self._commanded_s: float | None = None
-        self.bias_v = options.bias_v
-        self.holds_bias = options.bias_mode == "manual"
+@dataclass
+class BoxCooling(Cooling):
+    line: CommandLine
+    listener: StatusListener
+    _commanded_s: float | None = None
 
     def climate(self) -> Climate:
         """After a command, only a later status will do."""
-        status = self._listener.recent(self._commanded_s)
+        status = self.listener.recent(self._commanded_s)
         self._commanded_s = None
         return status.climate
 
     def command(self, set_point_c: float, *, cooling: bool, bias_v: float, bias_on: bool) -> None:
-        self._line.order(
+        self.line.order(
             commands.cooler_and_bias(set_point_c, cooling=cooling, bias_v=bias_v, bias_on=bias_on)
         )
         self._commanded_s = time.monotonic()

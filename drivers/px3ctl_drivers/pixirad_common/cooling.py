@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Protocol
 
 from px3ctl import pixirad
 from px3ctl.errors import DeviceError, InputError
 from px3ctl.hal import Check, Clock
 from px3ctl.hal.cooling import CoolingProgress
+from px3ctl.hal.device import polls
 from px3ctl_drivers.pixirad_common import commands
 from px3ctl_drivers.pixirad_common.commands import CommandLine
 from px3ctl_drivers.pixirad_common.options import DetectorOptions
@@ -126,52 +127,38 @@ def require(checks: Iterable[Check]) -> None:
             raise DeviceError(f"detector {check.name}: {check.detail}; {check.remedy}")
 
 
-class Thermostat(Protocol):
-    """How one driver reads and commands the cooler and the bias."""
+@dataclass
+class Cooling(ABC):
+    """Cooling and warming. A driver adds how it reads and commands the cooler and the bias."""
 
-    @property
-    def bias_v(self) -> float:
-        """The bias to apply."""
+    options: DetectorOptions
+    clock: Clock
+    progress: CoolingProgress
+    line: CommandLine | None
+    """Reaches the box's own alarms. Without it they are left as they are."""
+    bias_v: float
+    holds_bias: bool
+    """False where the bias is applied only while acquiring, so that no reading shows it."""
 
-    @property
-    def holds_bias(self) -> bool:
-        """False where the bias is applied only while acquiring, so that no reading shows it."""
-
+    @abstractmethod
     def climate(self) -> Climate:
         """Recent readings. Raises NoReadings without them."""
 
+    @abstractmethod
     def command(self, set_point_c: float, *, cooling: bool, bias_v: float, bias_on: bool) -> None: ...
 
-
-class Cooling:
-    """`line` reaches the box's own alarms. Without it they are left as they are."""
-
-    def __init__(
-        self,
-        thermostat: Thermostat,
-        line: CommandLine | None,
-        options: DetectorOptions,
-        clock: Clock,
-        progress: CoolingProgress,
-    ) -> None:
-        self._thermostat = thermostat
-        self._line = line
-        self._options = options
-        self._clock = clock
-        self._progress = progress
-
     def cool_down(self) -> list[str]:
-        options = self._options
+        options = self.options
         if options.set_point_c >= options.max_temperature_c:
             raise InputError(
                 f"detector.options.set_point_c = {options.set_point_c:g} must be below "
                 f"max_temperature_c = {options.max_temperature_c:g}"
             )
-        start = self._thermostat.climate()
+        start = self.climate()
         require(self._objections(start))
         protection = self._arm_alarms(start)
         cold_c = min(options.set_point_c + _NEAR_C, options.max_temperature_c)
-        self._command(options.set_point_c, cooling=True)
+        self._without_bias(options.set_point_c, cooling=True)
         self._wait(
             f"cooling to {options.set_point_c:g} °C",
             reached=lambda now: options.set_point_c - _NEAR_C <= now.sensor_c <= cold_c,
@@ -184,19 +171,19 @@ class Cooling:
         return [f"The sensor is at {self._safe_climate().sensor_c:.1f} °C, with {bias}.", protection]
 
     def warm_for_power_off(self) -> list[str]:
-        options = self._options
+        options = self.options
         warm_c = options.power_off_above_c + _WARMER_C
         try:
-            start = self._thermostat.climate()
+            start = self.climate()
         except DeviceError:
             self._stop_cooler()
             raise
-        self._command(warm_c, cooling=self._may_regulate(start, warm_c))
+        self._without_bias(warm_c, cooling=self._may_regulate(start, warm_c))
 
         def look() -> Climate:
-            now = self._thermostat.climate()
+            now = self.climate()
             if not self._may_regulate(now, warm_c):
-                self._command(warm_c, cooling=False)
+                self._without_bias(warm_c, cooling=False)
             return now
 
         end = self._wait(
@@ -207,22 +194,22 @@ class Cooling:
             timeout_s=options.cooling_timeout_s,
             remedy="leave the power and the dry air on, and try again",
         )
-        self._command(warm_c, cooling=False)
+        self._without_bias(warm_c, cooling=False)
         return [f"The sensor is at {end.sensor_c:.1f} °C, without bias or cooling. It may be switched off."]
 
     def _may_regulate(self, climate: Climate, set_point_c: float) -> bool:
         """Warming under the cooler's control is gentler, unless that would hold the sensor in dew."""
-        above_dew = set_point_c > climate.dew_point_c + self._options.dew_margin_c + _NEAR_C
+        above_dew = set_point_c > climate.dew_point_c + self.options.dew_margin_c + _NEAR_C
         return above_dew and hot_side_check(climate).ok
 
     def _objections(self, climate: Climate) -> list[Check]:
-        coldest_c = min(climate.sensor_c, self._options.set_point_c)
-        return [hot_side_check(climate), *dampness_checks(climate, self._options, coldest_c)]
+        coldest_c = min(climate.sensor_c, self.options.set_point_c)
+        return [hot_side_check(climate), *dampness_checks(climate, self.options, coldest_c)]
 
     def _safe_climate(self) -> Climate:
         """Recent readings that allow cooling. Otherwise the cooler is stopped."""
         try:
-            climate = self._thermostat.climate()
+            climate = self.climate()
             require(self._objections(climate))
         except DeviceError as error:
             outcome = "are now off" if self._stop_cooler() else "could NOT be switched off"
@@ -231,20 +218,20 @@ class Cooling:
 
     def _stop_cooler(self) -> bool:
         with suppress(DeviceError):
-            self._command(self._options.power_off_above_c + _WARMER_C, cooling=False)
+            self._without_bias(self.options.power_off_above_c + _WARMER_C, cooling=False)
             return True
         return False
 
     def _arm_alarms(self, climate: Climate) -> str:
-        if self._line is None:
+        if self.line is None:
             return (
                 "The IOC guards the cooler while it runs. To arm the box's own alarms too, "
                 "set detector.options.host."
             )
-        options = self._options
+        options = self.options
         humidity_percent = climate.humidity_with_dew_at(options.set_point_c - options.dew_margin_c)
-        self._line.order(commands.alarms(humidity_percent))
-        self._line.order(commands.CLEAR_ALARMS)
+        self.line.order(commands.alarms(humidity_percent))
+        self.line.order(commands.CLEAR_ALARMS)
         return (
             f"The box's alarms are armed at {humidity_percent:.1f} % humidity, "
             f"{pixirad.HOT_SIDE_LIMIT_C:g} °C on the hot side "
@@ -252,12 +239,11 @@ class Cooling:
         )
 
     def _apply_bias(self) -> str:
-        thermostat = self._thermostat
-        wanted_v = thermostat.bias_v
+        wanted_v = self.bias_v
         # After power-up the firmware ignores the bias until it has been sent two different values.
         for bias_v in (wanted_v - 1, wanted_v):
-            thermostat.command(self._options.set_point_c, cooling=True, bias_v=bias_v, bias_on=True)
-        if not thermostat.holds_bias:
+            self.command(self.options.set_point_c, cooling=True, bias_v=bias_v, bias_on=True)
+        if not self.holds_bias:
             return f"a bias of {wanted_v:g} V while it acquires"
         biased = self._wait(
             f"biasing to {wanted_v:g} V",
@@ -269,9 +255,8 @@ class Cooling:
         )
         return f"a bias of {biased.bias_v:.0f} V"
 
-    def _command(self, set_point_c: float, *, cooling: bool) -> None:
-        """With the bias off."""
-        self._thermostat.command(set_point_c, cooling=cooling, bias_v=self._thermostat.bias_v, bias_on=False)
+    def _without_bias(self, set_point_c: float, *, cooling: bool) -> None:
+        self.command(set_point_c, cooling=cooling, bias_v=self.bias_v, bias_on=False)
 
     def _wait(
         self,
@@ -283,20 +268,17 @@ class Cooling:
         timeout_s: float,
         remedy: str,
     ) -> Climate:
-        deadline = self._clock.now() + timeout_s
-        while True:
-            self._clock.sleep(_POLL_S)
-            late = self._clock.now() > deadline
+        self.clock.sleep(_POLL_S)
+        for _ in polls(timeout_s, _POLL_S, self.clock):
             now = look()
             if reached(now):
-                self._progress(task, 1.0)
+                self.progress(task, 1.0)
                 return now
-            if late:
-                raise DeviceError(
-                    f"{task} did not end in {timeout_s:g} s: the sensor is at {now.sensor_c:.1f} °C "
-                    f"and {now.bias_v:.0f} V; {remedy}"
-                )
-            self._progress(task, share(now))
+            self.progress(task, share(now))
+        raise DeviceError(
+            f"{task} did not end in {timeout_s:g} s: the sensor is at {now.sensor_c:.1f} °C "
+            f"and {now.bias_v:.0f} V; {remedy}"
+        )
 
 
 def _share(start: float, now: float, goal: float) -> float:

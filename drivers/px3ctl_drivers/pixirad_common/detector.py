@@ -123,12 +123,6 @@ def real_time_s(clock: Clock) -> float:
     return clock.now() / clock.speed
 
 
-def failed_check(name: str, error: Exception | str) -> Check:
-    """From a message of the form "cause; remedy"."""
-    cause, _, remedy = str(error).partition("; ")
-    return Check(name, False, cause, remedy)
-
-
 def receive_buffer_check(size_bytes: int, *, simulated: bool) -> Check:
     """A simulated detector waits for its receiver, so there a small buffer is only remarked on."""
     enough = size_bytes >= RECEIVE_BUFFER_BYTES
