@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from px3ctl.hal import Clock, Context, Instrument, build_instrument
-from px3ctl_simulators.wire.sensor import PatientClock
 from px3ctl_simulators.wire.servers import Servers
 
 __all__ = ["Servers", "WireInstrument", "build", "serve"]
@@ -28,7 +27,7 @@ def build(context: Context) -> WireInstrument:
     with ExitStack() as resources:
         servers = resources.enter_context(Servers(context, default_speed=_SPEED))
         config = context.config
-        context = replace(context, clock=PatientClock(servers.clock.speed, servers.sensor.overruns))
+        context = replace(context, clock=servers.sensor.patient_clock)
         devices = {
             role: getattr(config, role).model_copy(update=table)
             for role, table in servers.devices(context.clock).items()

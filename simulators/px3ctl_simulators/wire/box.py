@@ -7,10 +7,12 @@ import queue
 import random
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, Protocol, cast
+from itertools import cycle, islice
+from typing import Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +20,7 @@ from numpy.typing import NDArray
 from px3ctl.hal import Clock, DetectorSettings
 from px3ctl.pixirad import CountMode
 from px3ctl_simulators.wire import packets
-from px3ctl_simulators.wire.faults import Faults, WireOptions
+from px3ctl_simulators.wire.faults import Faults, WireOptions, background
 from px3ctl_simulators.wire.packets import Cable, Image
 from px3ctl_simulators.wire.sensor import ExposureConditions, SimulatedExposure, SimulatedSensor
 
@@ -136,15 +138,6 @@ class Receiver(Protocol):
     def take_status(self, readings: dict[str, float], alarms: dict[str, str] | None) -> None: ...
 
 
-class _Loop(NamedTuple):
-    frames: int
-    settings: DetectorSettings
-    pause_s: float
-    run: str
-    automatic_bias: bool
-    start: float
-
-
 class _Broken(Exception):
     """The sequence was aborted, or the box is being shut down."""
 
@@ -152,12 +145,10 @@ class _Broken(Exception):
 class Box:
     """Any thread may give commands. Datagrams leave on the box's own thread."""
 
-    def __init__(
-        self, sensor: SimulatedSensor, faults: Faults, clock: Clock, options: WireOptions, seed: int
-    ) -> None:
+    def __init__(self, sensor: SimulatedSensor, options: WireOptions, seed: int) -> None:
         self._sensor = sensor
-        self._faults = faults
-        self._clock = clock
+        self._faults = faults = sensor.faults
+        self._clock = clock = sensor.clock
         self._options = options
         self._spec = sensor.scene.config.detector
         self.cooler = Cooler(faults, clock, warm=options.box.starts_warm)
@@ -181,16 +172,12 @@ class Box:
         self._constants: tuple[int, ...] = ()
         self._vbg = 0
 
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        thread = threading.Thread(target=self._work, name="px3ctl-box", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            self._break.set()
-            self._jobs.put(None)
-            thread.join()
+    def running(self) -> AbstractContextManager[None]:
+        return background("box", self._work, self._shut_down)
+
+    def _shut_down(self) -> None:
+        self._break.set()
+        self._jobs.put(None)
 
     def answer(self, line: str) -> str | None:
         """Obey a command. None where the box stays silent."""
@@ -275,25 +262,18 @@ class Box:
         self._awaits_trigger = trigger != "INT"
         if self._awaits_trigger:
             return
-        now = self.thresholds
-        loop = _Loop(
+        sequence = partial(
+            self._run_sequence,
             frames=max(int(frames), 1),
-            settings=DetectorSettings(
-                now.low_kev, now.high_kev, float(exposure_ms) / 1000, now.count_mode, now.hit_kev
-            ),
+            settings=replace(self.thresholds, exposure_s=float(exposure_ms) / 1000),
             pause_s=float(pause_ms) / 1000,
             run=run,
             automatic_bias=bias_mode == "AUTOHV",
             start=max(self._clock.now(), self._busy_until),
         )
-        if self._options.box.slots == "restarting":
-            self._jobs.put(self._restart_slots)
         self._exposing = True
         self._unfinished += 1
-        self._jobs.put(partial(self._run_sequence, loop))
-
-    def _restart_slots(self) -> None:
-        self._slot = 0
+        self._jobs.put(sequence)
 
     def _abort(self) -> None:
         self._awaits_trigger = False
@@ -334,9 +314,32 @@ class Box:
         if self._break.wait(max(time_s - self._clock.now(), 0) / self._clock.speed):
             raise _Broken
 
-    def _run_sequence(self, loop: _Loop) -> None:
+    def _run_sequence(
+        self,
+        frames: int,
+        settings: DetectorSettings,
+        pause_s: float,
+        run: str,
+        automatic_bias: bool,
+        start: float,
+    ) -> None:
+        period_s = settings.exposure_s + self._spec.readout_s + pause_s
+        biased = self.cooler.bias_v(automatic=automatic_bias) > _LEAST_BIAS_V
+        sensitive = biased and settings.hit_kev < settings.low_kev < settings.high_kev
+        is_probe = run == "1COL0" or settings.high_kev - settings.low_kev < _PROBE_WINDOW_KEV
+        if self._options.box.slots == "restarting":
+            self._slot = 0
+        total = frames * len(RUNS[run])
         try:
-            self._expose_and_send(loop)
+            for number, bins in enumerate(islice(cycle(RUNS[run]), total), 1):
+                exposure = self._sensor.expose(
+                    settings, start, self._wait_until, sensitive=sensitive, is_probe=is_probe
+                )
+                if number == total:
+                    self._exposing = False
+                    self._report()
+                self._read_out(exposure, bins, start + settings.exposure_s, is_last=number == total)
+                start = max(start + period_s, self._clock.now() - period_s)
         except _Broken:
             self._exposing = False
             self._break.clear()
@@ -344,54 +347,25 @@ class Box:
             with self._lock:
                 self._unfinished -= 1
 
-    def _expose_and_send(self, loop: _Loop) -> None:
-        settings = loop.settings
-        exposures = RUNS[loop.run]
-        period_s = settings.exposure_s + self._spec.readout_s + loop.pause_s
-        biased = self.cooler.bias_v(automatic=loop.automatic_bias) > _LEAST_BIAS_V
-        sensitive = biased and settings.hit_kev < settings.low_kev < settings.high_kev
-        is_probe = loop.run == "1COL0" or settings.high_kev - settings.low_kev < _PROBE_WINDOW_KEV
-        start = loop.start
-        total = loop.frames * len(exposures)
-        for index in range(total):
-            exposure = self._sensor.expose(
-                settings, start, self._wait_until, sensitive=sensitive, is_probe=is_probe
-            )
-            is_last = index == total - 1
-            if is_last:
-                self._exposing = False
-                self._report()
-            self._read_out(exposure, exposures[index % len(exposures)], start + settings.exposure_s, is_last)
-            start = max(start + period_s, self._clock.now() - period_s)
-
     def _read_out(
         self, exposure: SimulatedExposure, bins: tuple[int, ...], start: float, is_last: bool
     ) -> None:
         high_bin = {"high": 1, "low": 0, "never": None}[self._options.box.counter_bit]
         for sent, index in enumerate(bins, 1):
-            self._send(
-                exposure.colours[index],
-                tag=packets.HIGH_COUNTER if index == high_bin else 0,
-                exposure=exposure,
-                due_s=start + sent * self._spec.readout_s / 2,
-                is_last=is_last and sent == len(bins),
-            )
+            tag = packets.HIGH_COUNTER if index == high_bin else 0
+            due_s = start + sent * self._spec.readout_s / 2
+            self._send(exposure, index, tag, due_s, is_last=is_last and sent == len(bins))
 
     def _send_calibration(self) -> None:
         self._wait_until(self._busy_until - CALIBRATION_S / 2)
         codes = np.full((1, self._spec.columns, self._spec.rows), 17, np.uint16)
         exposure = SimulatedExposure(codes, ExposureConditions(None, 0.0, False, 0.0))
-        self._send(codes[0], tag=packets.CALIBRATION, exposure=exposure, due_s=0.0, is_last=True)
+        self._send(exposure, 0, packets.CALIBRATION, 0.0, is_last=True)
 
     def _send(
-        self,
-        pixels: NDArray[np.uint16],
-        *,
-        tag: int,
-        exposure: SimulatedExposure,
-        due_s: float,
-        is_last: bool,
+        self, exposure: SimulatedExposure, colour: int, tag: int, due_s: float, *, is_last: bool
     ) -> None:
+        pixels = exposure.colours[colour]
         firmware = self._options.box
         ids = np.arange(packets.packet_count(pixels.shape, tag), dtype=np.uint16)
         if firmware.ids == "modulo-45":

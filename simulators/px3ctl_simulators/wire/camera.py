@@ -18,7 +18,7 @@ from px3ctl.hal import Clock
 from px3ctl_simulators.scene import quantise_kev
 from px3ctl_simulators.wire import box
 from px3ctl_simulators.wire.faults import Faults
-from px3ctl_simulators.wire.ioc import INVALID_ALARM, Records
+from px3ctl_simulators.wire.ioc import INVALID_ALARM, Choice, Records
 from px3ctl_simulators.wire.packets import Gathered, Image, Listener
 from px3ctl_simulators.wire.sensor import SimulatedExposure, SimulatedSensor
 
@@ -27,16 +27,19 @@ CAMERA_PORT = "PIXI"
 MIRROR_PORT = "TRANS1"
 _EXAMPLE_SHARE = 487424 / 823296  # of a frame that fits the example IOC's waveform
 _LATE_S = 0.1
-_PLUGIN_COUNTERS = (
-    "UniqueId_RBV",
-    "ArraySize0_RBV",
-    "ArraySize1_RBV",
-    "ArraySize2_RBV",
-    "NDimensions_RBV",
-    "ArrayCounter_RBV",
-    "DroppedArrays_RBV",
-    "DroppedOutputArrays_RBV",
-)
+_PLUGIN_READINGS = {
+    **dict.fromkeys(("UniqueId_RBV", "ArrayCounter_RBV", "DroppedArrays_RBV", "DroppedOutputArrays_RBV"), 0),
+    **dict.fromkeys(("NDimensions_RBV", "ArraySize0_RBV", "ArraySize1_RBV", "ArraySize2_RBV"), 0),
+    "PortName_RBV": "Image1",
+    "PluginType_RBV": "NDPluginStdArrays",
+}
+_PLUGIN_SETTINGS = {
+    "EnableCallbacks": Choice(("Disable", "Enable")),
+    "BlockingCallbacks": Choice(("No", "Yes")),
+    "MinCallbackTime": 0.0,
+    "MaxByteRate": 0.0,
+    "NDArrayPort": CAMERA_PORT,
+}
 CAMERA = "PX3SIM:cam1:"
 _OFF_ON = ("Off", "On")
 _POLARITIES = ("Pos.", "Neg.")
@@ -50,29 +53,29 @@ _ACTUAL = {
     **{f"Threshold{number}": f"ThresholdActual{number}_RBV" for number in (4, 3, 2, 1)},
     "HitThreshold": "HitThresholdActual_RBV",
 }
-_SETTINGS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "HitThreshold": (5.0, ()),
-    "Threshold1": (10.0, ()),
-    "Threshold2": (15.0, ()),
-    "Threshold3": (20.0, ()),
-    "Threshold4": (25.0, ()),
-    "CountMode": (0, _COUNT_MODES),
-    "FrameType": (0, _FRAME_TYPES),
-    "TriggerMode": (0, ("Internal", "External", "Bulb")),
-    "ImageMode": (2, ("Single", "Multiple", "Continuous")),
-    "AcquireTime": (1.0, ()),
-    "AcquirePeriod": (1.0, ()),
-    "NumImages": (1, ()),
-    "NumExposures": (1, ()),
-    "ArrayCounter": (0, ()),
-    "ArrayCallbacks": (1, ("Disable", "Enable")),
-    "HVValue": (box.BIAS_V, ()),
-    "HVState": (1, _OFF_ON),
-    "HVMode": (1, ("Manual", "Auto")),
-    "CoolingState": (1, _OFF_ON),
-    "SyncInPolarity": (0, _POLARITIES),
-    "SyncOutPolarity": (0, _POLARITIES),
-    "SyncOutFunction": (0, ("Shutter", "Read done", "Read")),
+_SETTINGS = {
+    "HitThreshold": 5.0,
+    "Threshold1": 10.0,
+    "Threshold2": 15.0,
+    "Threshold3": 20.0,
+    "Threshold4": 25.0,
+    "CountMode": Choice(_COUNT_MODES),
+    "FrameType": Choice(_FRAME_TYPES),
+    "TriggerMode": Choice(("Internal", "External", "Bulb")),
+    "ImageMode": Choice(("Single", "Multiple", "Continuous"), 2),
+    "AcquireTime": 1.0,
+    "AcquirePeriod": 1.0,
+    "NumImages": 1,
+    "NumExposures": 1,
+    "ArrayCounter": 0,
+    "ArrayCallbacks": Choice(("Disable", "Enable"), 1),
+    "HVValue": box.BIAS_V,
+    "HVState": Choice(_OFF_ON, 1),
+    "HVMode": Choice(("Manual", "Auto"), 1),
+    "CoolingState": Choice(_OFF_ON, 1),
+    "SyncInPolarity": Choice(_POLARITIES),
+    "SyncOutPolarity": Choice(_POLARITIES),
+    "SyncOutFunction": Choice(("Shutter", "Read done", "Read")),
 }
 _STATUS = {
     "READ_TCOLD": "TemperatureActual",
@@ -106,19 +109,11 @@ class PluginRecords:
             severity=INVALID_ALARM,
         )
         data.too_large = lambda: "array-limit" in faults
-        for name in _PLUGIN_COUNTERS:
-            records.add(name, 0)
-        records.add("PortName_RBV", "Image1")
-        records.add("PluginType_RBV", "NDPluginStdArrays")
-        for name, value, choices in (
-            ("EnableCallbacks", 0, ("Disable", "Enable")),
-            ("BlockingCallbacks", 0, ("No", "Yes")),
-            ("MinCallbackTime", 0.0, ()),
-            ("MaxByteRate", 0.0, ()),
-            ("NDArrayPort", CAMERA_PORT, ()),
-        ):
-            records.add(name, value, partial(records.post, f"{name}_RBV"), choices)
-            records.add(f"{name}_RBV", value, choices=choices)
+        for name, value in _PLUGIN_READINGS.items():
+            records.add(name, value)
+        for name, value in _PLUGIN_SETTINGS.items():
+            records.add(name, value, partial(records.post, f"{name}_RBV"))
+            records.add(f"{name}_RBV", value)
 
     async def process(self, unique_id: int, array: NDArray[np.uint16]) -> None:
         """Publish an array (colour, column, row) of the camera."""
@@ -131,7 +126,7 @@ class PluginRecords:
         if since_s < records["MinCallbackTime_RBV"]:
             return
         if strikes("dropped-frame"):
-            await self._count("DroppedArrays_RBV")
+            await records.count("DroppedArrays_RBV")
             return
         if strikes("late-array"):
             await asyncio.sleep(_LATE_S)
@@ -141,10 +136,10 @@ class PluginRecords:
             await records.post(f"ArraySize{axis}_RBV", size)
         await records.post("NDimensions_RBV", 3 if colours > 1 else 2)
         if 0 < records["MaxByteRate_RBV"] < array.nbytes / min(since_s, 1.0):
-            await self._count("DroppedOutputArrays_RBV")
+            await records.count("DroppedOutputArrays_RBV")
         else:
             await self._send(array[:, ::-1] if port == MIRROR_PORT else array)
-        await self._count("ArrayCounter_RBV")
+        await records.count("ArrayCounter_RBV")
         await records.post("UniqueId_RBV", unique_id)
 
     async def _send(self, array: NDArray[np.uint16]) -> None:
@@ -156,23 +151,18 @@ class PluginRecords:
             data = self.records["ArrayData"]
         await self.records.post("ArrayData", data, severity=0)
 
-    async def _count(self, name: str) -> None:
-        await self.records.post(name, self.records[name] + 1)
-
 
 class CameraRecords:
     """The camera's records in one IOC process. What survives its restart is in the box."""
 
-    def __init__(
-        self, unit: box.Box, sensor: SimulatedSensor, faults: Faults, clock: Clock, *, warm: bool
-    ) -> None:
+    def __init__(self, unit: box.Box, sensor: SimulatedSensor, *, warm: bool) -> None:
         spec = sensor.scene.config.detector
         self._box = unit
         self._sensor = sensor
-        self._clock = clock
+        self._clock = sensor.clock
         self._loop = asyncio.get_running_loop()
         self._listener = Listener((spec.columns, spec.rows))
-        self._plugin = PluginRecords(2 * spec.rows * spec.columns, faults, clock)
+        self._plugin = PluginRecords(2 * spec.rows * spec.columns, sensor.faults, sensor.clock)
         self._colours: list[NDArray[np.uint16]] = []
         self._idle = asyncio.Event()
         self._calibrated = asyncio.Event()
@@ -186,20 +176,22 @@ class CameraRecords:
 
     def _add_settings(self, set_point_c: float) -> None:
         camera = self.camera
-        for name, (value, choices) in {**_SETTINGS, "Temperature": (set_point_c, ())}.items():
-            camera.add(name, value, partial(self._on_setting, name), choices)
-            camera.add(f"{name}_RBV", value, choices=choices)
+        for name, value in {**_SETTINGS, "Temperature": set_point_c}.items():
+            camera.add(name, value, partial(self._on_setting, name))
+            camera.add(f"{name}_RBV", value)
         for name, actual in _ACTUAL.items():
             camera.add(actual, quantise_kev(camera[name]))
-        camera.add("Acquire", 0, self._on_acquire, ("Done", "Acquire"))
-        camera.add("Acquire_RBV", 0, choices=("Done", "Acquiring"))
-        camera.add("AutoCalibrate", 1, self._on_calibrate, ("Done", "Calibrate"))  # as st.cmd leaves it
-        camera.add("SystemReset", 0, self._on_reset, ("Done", "Reset"))
+        camera.add("Acquire", Choice(("Done", "Acquire")), self._on_acquire)
+        camera.add("Acquire_RBV", Choice(("Done", "Acquiring")))
+        camera.add(
+            "AutoCalibrate", Choice(("Done", "Calibrate"), 1), self._on_calibrate
+        )  # as st.cmd leaves it
+        camera.add("SystemReset", Choice(("Done", "Reset")), self._on_reset)
 
     def _add_readings(self, rows: int, columns: int) -> None:
         camera = self.camera
-        camera.add("CoolingStatus_RBV", 0, choices=_COOLING)
-        camera.add("DetectorState_RBV", 0, choices=("Idle", "Acquire"))  # ADPixirad never changes it
+        camera.add("CoolingStatus_RBV", Choice(_COOLING))
+        camera.add("DetectorState_RBV", Choice(("Idle", "Acquire")))  # ADPixirad never changes it
         for name in (*_STATUS.values(), "DewPoint_RBV", "UDPSpeed_RBV"):
             camera.add(name, 0.0, severity=INVALID_ALARM)
         camera.add("UDPSpeed_RBV.DESC", "UDP speed", partial(camera.post, "UDPSpeed_RBV.DESC"))
@@ -362,7 +354,7 @@ class CameraRecords:
     async def _add_colour(self, gathered: Gathered, exposure: SimulatedExposure) -> None:
         """The IOC's data task. It counts colours, and cannot tell which one it has been given."""
         camera = self.camera
-        await camera.post("UDPBuffersRead_RBV", camera["UDPBuffersRead_RBV"] + 1)
+        await camera.count("UDPBuffersRead_RBV")
         await camera.update("UDPSpeed_RBV", gathered.speed_mb_s)
         self._colours.append(gathered.pixels)
         run = list(box.RUNS.values())[camera["FrameType_RBV"]]
@@ -376,7 +368,7 @@ class CameraRecords:
         unique_id = camera["ArrayCounter_RBV"] + 1
         self._sensor.announce(unique_id, exposure)
         await camera.post("ArrayCounter_RBV", unique_id)
-        await camera.post("NumImagesCounter_RBV", camera["NumImagesCounter_RBV"] + 1)
+        await camera.count("NumImagesCounter_RBV")
         await camera.post("AutoCalibrate", 0)
         self._calibrated.set()
         if camera["NumImagesCounter_RBV"] >= camera["NumImages_RBV"]:

@@ -1,4 +1,4 @@
-"""The [simulator.wire] table, and the faults that it can schedule."""
+"""What all the simulated servers use: the [simulator.wire] table, its faults, and a thread to run on."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ import math
 import os
 import threading
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Annotated, Literal
 
@@ -136,3 +137,15 @@ class Faults:
             actions = self._due.pop((moment, self._passed[moment]), [])
         for action in actions:
             action()
+
+
+@contextmanager
+def background(name: str, work: Callable[[], object], stop: Callable[[], object]) -> Iterator[None]:
+    """Do `work` on a thread during the block. `stop` must make it return."""
+    thread = threading.Thread(target=work, name=f"px3ctl-{name}", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        stop()
+        thread.join()

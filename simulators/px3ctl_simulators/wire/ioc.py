@@ -8,7 +8,7 @@ import socket
 import struct
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from contextlib import suppress
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import caproto
 import numpy as np
@@ -20,6 +20,13 @@ _REPEATER_CONFIRM = struct.pack("!HHHHI4s", 17, 0, 0, 0, 0, socket.inet_aton(LOO
 _SILENT = logging.NullHandler()  # for caproto, which complains of every client that leaves abruptly
 
 Handler = Callable[[Any], Awaitable[None]]
+
+
+class Choice(NamedTuple):
+    """The value that an enumeration starts with."""
+
+    names: tuple[str, ...]
+    chosen: int = 0
 
 
 class _Record(caproto.ChannelData):  # type: ignore[misc]
@@ -59,7 +66,7 @@ _KINDS = {
         (str, caproto.ChannelString),
         (bytes, caproto.ChannelChar),
         (np.ndarray, caproto.ChannelShort),
-        (Sequence, caproto.ChannelEnum),
+        (Choice, caproto.ChannelEnum),
     )
 }
 
@@ -71,15 +78,12 @@ class Records:
         self.prefix = prefix
         self.by_name: dict[str, _Record] = {}
 
-    def add(
-        self, name: str, value: Any, handler: Handler | None = None, choices: Sequence[str] = (), **keys: Any
-    ) -> _Record:
+    def add(self, name: str, value: Any, handler: Handler | None = None, **keys: Any) -> _Record:
         keys["alarm"] = caproto.ChannelAlarm(severity=keys.pop("severity", 0))
-        record: _Record = (
-            _KINDS[Sequence](value=choices[value], enum_strings=choices, **keys)
-            if choices
-            else _KINDS[type(value)](value=value, **keys)
-        )
+        keys["value"] = value
+        if isinstance(value, Choice):
+            keys |= {"value": value.names[value.chosen], "enum_strings": value.names}
+        record: _Record = _KINDS[type(value)](**keys)
         record.handler = handler
         self.by_name[name] = record
         return record
@@ -93,6 +97,9 @@ class Records:
             record = self.by_name[name]
             value = record.enum_strings[value] if isinstance(record, caproto.ChannelEnum) else value
             await record.write(value, verify_value=False, **alarm)
+
+    async def count(self, name: str) -> None:
+        await self.post(name, self[name] + 1)
 
     async def update(self, name: str, value: float) -> None:
         """Post a reading. The first one ends the alarm of a record that was never processed."""

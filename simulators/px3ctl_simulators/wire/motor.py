@@ -11,7 +11,7 @@ from px3ctl.config.instrument import StageSpec
 from px3ctl.hal import Clock
 from px3ctl_simulators.scene import MOTOR_MM_S, TRAVEL_MM
 from px3ctl_simulators.wire.faults import Faults
-from px3ctl_simulators.wire.ioc import Records
+from px3ctl_simulators.wire.ioc import Choice, Records
 
 TRANSLATION = "PX3SIM:m1"
 ROTATION = "PX3SIM:m2"
@@ -31,11 +31,11 @@ _UNITS = {"um": 1e-3, "cm": 10.0, "mrad": math.degrees(1e-3), "rad": math.degree
 _PLAIN_FIELDS = {".ACCL": 0.2, ".DLY": 0.0, ".SPDB": 0.0, ".RDBD": 1e-4, ".MRES": 1e-4, ".OFF": 0.0}
 _PLAIN_FLAGS = {".DISP": 0, ".DISA": 0, ".DISV": 1, ".HOMF": 0, ".HOMR": 0}
 _CHOICES = {
-    ".SET": ("Use", "Set"),
-    ".DIR": ("Pos", "Neg"),
-    ".FOFF": ("Variable", "Frozen"),
-    ".CNEN": ("Disable", "Enable"),
-    ".OMSL": ("supervisory", "closed_loop"),
+    ".SET": Choice(("Use", "Set")),
+    ".DIR": Choice(("Pos", "Neg")),
+    ".FOFF": Choice(("Variable", "Frozen")),
+    ".CNEN": Choice(("Disable", "Enable")),
+    ".OMSL": Choice(("supervisory", "closed_loop")),
 }
 
 
@@ -89,15 +89,13 @@ class Motor:
         target.refuses = lambda: bool(records[".DISP"])
         records.by_name[""] = target
         records.add(".STOP", 0, self._on_stop)
-        records.add(".SPMG", _GO, self._on_mode, ("Stop", "Pause", "Move", "Go"))
+        records.add(".SPMG", Choice(("Stop", "Pause", "Move", "Go"), _GO), self._on_mode)
         records.add(".EGU", axis.unit, self._on_unit)
         for name, limit in {"LLM": low, "HLM": high}.items():
             records.add(f".{name}", limit, partial(self._on_limit, f".D{name}", -1))
             records.add(f".D{name}", limit, partial(self._on_limit, f".{name}", 1))
-        for name, value in {**_PLAIN_FIELDS, **_PLAIN_FLAGS, ".VELO": axis.velocity}.items():
+        for name, value in {**_PLAIN_FIELDS, **_PLAIN_FLAGS, **_CHOICES, ".VELO": axis.velocity}.items():
             records.add(name, value, self._accept)
-        for name, choices in _CHOICES.items():
-            records.add(name, 0, self._accept, choices)
         records.add(".RBV", axis.position, precision=3)
         records.add(".RTYP", "motor")
         for name in (".MOVN", ".HLS", ".LLS", ".LVIO", ".TDIR"):

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import random
-import selectors
 import socket
-import threading
+import socketserver
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.hal import Clock
 from px3ctl_simulators.wire.box import SERIAL, Box
-from px3ctl_simulators.wire.faults import Faults
+from px3ctl_simulators.wire.faults import background
 from px3ctl_simulators.wire.ioc import LOOPBACK
 from px3ctl_simulators.wire.packets import CALIBRATION, GROUP, Image
 from px3ctl_simulators.wire.sensor import SimulatedExposure, SimulatedSensor
@@ -25,6 +23,7 @@ _STRANGER = "127.0.0.2"
 _UNITS = {"READ_TCOLD": "°C", "READ_THOT": "°C", "READ_BOX_TEMP": "°C", "READ_BOX_HUM": "%", "READ_HV": "V"}
 _QUIET_PORTS = range(12000, 32000)
 _COMMAND_S = 1.0
+_WAKE_S = 0.05
 _SOCKET_TABLE = Path("/proc/net/udp")
 _BACKLOG_BYTES = 100_000  # with one more group, still within Linux's usual receive buffer
 _LONGEST_HOLD_S = 1.0
@@ -33,28 +32,21 @@ _LONGEST_HOLD_S = 1.0
 @contextmanager
 def serve_commands(box: Box) -> Iterator[int]:
     """Take one command on each connection, and yield the port."""
-    with ExitStack() as resources:
-        server = resources.enter_context(socket.create_server((LOOPBACK, 0)))
-        stop, stopped = map(resources.enter_context, socket.socketpair())
-        thread = threading.Thread(
-            target=_accept, args=(box, server, stopped), name="px3ctl-box-commands", daemon=True
-        )
-        thread.start()
-        resources.callback(thread.join)
-        resources.callback(stop.send, b"x")
-        yield server.getsockname()[1]
 
+    class OneCommand(socketserver.StreamRequestHandler):
+        timeout = _COMMAND_S
 
-def _accept(box: Box, server: socket.socket, stopped: socket.socket) -> None:
-    with selectors.DefaultSelector() as selector:
-        selector.register(server, selectors.EVENT_READ)
-        selector.register(stopped, selectors.EVENT_READ)
-        while all(key.fileobj is server for key, _ in selector.select()):
-            with suppress(OSError), server.accept()[0] as client, client.makefile("rb") as lines:
-                client.settimeout(_COMMAND_S)
-                line = lines.readline(256).decode("ascii", "replace")
+        def handle(self) -> None:
+            with suppress(OSError):
+                line = self.rfile.readline(256).decode("ascii", "replace")
                 if line.endswith("\n") and (answer := box.answer(line.strip())) is not None:
-                    client.sendall(answer.encode("ascii", "replace"))
+                    self.wfile.write(answer.encode("ascii", "replace"))
+
+    with (
+        socketserver.TCPServer((LOOPBACK, 0), OneCommand) as server,
+        background("box-commands", lambda: server.serve_forever(_WAKE_S), server.shutdown),
+    ):
+        yield server.server_address[1]
 
 
 class Sender:
@@ -64,12 +56,11 @@ class Sender:
     does: otherwise a sped-up box, or one on a busy computer, would overrun any receive buffer.
     """
 
-    def __init__(self, sensor: SimulatedSensor, faults: Faults, clock: Clock, *, waits: bool) -> None:
+    def __init__(self, sensor: SimulatedSensor, *, waits: bool) -> None:
         self._waits = waits
         self._gave_up = False
         self._sensor = sensor
-        self._faults = faults
-        self._clock = clock
+        self._clock = sensor.clock
         self._image_s = sensor.scene.config.detector.readout_s / 2
         self._announced: SimulatedExposure | None = None
         self._frames = 0
@@ -92,7 +83,7 @@ class Sender:
             self._announced = image.exposure
             self._frames += 1
             self._sensor.announce(self._frames, image.exposure)
-        if self._faults.strikes("stray-packets"):
+        if self._sensor.faults.strikes("stray-packets"):
             self._send_strays(image)
         datagrams = list(image.datagrams) if damaged is None else damaged
         address = (LOOPBACK, self.image_port)

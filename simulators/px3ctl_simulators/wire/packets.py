@@ -132,7 +132,17 @@ class Cable:
         lost, doubled, delayed = self._rng.random((3, count)) < self._rates
         delays = np.where(delayed, self._rng.uniform(1, _LONGEST_DELAY, count), 0.0)
         copy_delays = self._rng.choice([0.5, 2.5, _LONGEST_DELAY], count)
-        self._add_faults(image, lost=lost, doubled=doubled, delays=delays, copy_delays=copy_delays)
+        faults = self._faults
+        if faults.strikes("stuck-acquire"):
+            lost[:] = True
+        if faults.strikes("lost-packet"):
+            lost[faults.packet("lost-packet") % count] = True
+        if faults.strikes("doubled-packet"):
+            struck = faults.packet("doubled-packet") % count
+            doubled[struck] = True
+            copy_delays[struck] = 0.5
+        if faults.strikes("swapped-packets"):
+            delays[faults.packet("swapped-packets") % count] = 1.5
         if not (lost.any() or doubled.any() or delays.any() or self._delayed):
             return None
         self.damaged_images += 1
@@ -149,28 +159,6 @@ class Cable:
             else:
                 self._delayed.append(packet._replace(place=packet.place - count))
         return arrived
-
-    def _add_faults(
-        self,
-        image: Image,
-        *,
-        lost: NDArray[np.bool_],
-        doubled: NDArray[np.bool_],
-        delays: NDArray[np.float64],
-        copy_delays: NDArray[np.float64],
-    ) -> None:
-        faults = self._faults
-        count = image.ids.size
-        if faults.strikes("stuck-acquire"):
-            lost[:] = True
-        if faults.strikes("lost-packet"):
-            lost[faults.packet("lost-packet") % count] = True
-        if faults.strikes("doubled-packet"):
-            index = faults.packet("doubled-packet") % count
-            doubled[index] = True
-            copy_delays[index] = 0.5
-        if faults.strikes("swapped-packets"):
-            delays[faults.packet("swapped-packets") % count] = 1.5
 
 
 class Gathered(NamedTuple):

@@ -20,7 +20,7 @@ from px3ctl.hal import Clock, DetectorSettings, SourceSettings
 from px3ctl_simulators.scene import Scene
 from px3ctl_simulators.wire.faults import Faults
 from px3ctl_simulators.wire.motor import Stage
-from px3ctl_simulators.wire.tube import EMITTING, Tube
+from px3ctl_simulators.wire.tube import Tube
 
 _USUAL_DRAW_S = 0.25
 _UNCALIBRATED_SHARE = 0.14
@@ -46,11 +46,11 @@ class SimulatedSensor:
         self.scene = scene
         self._tube = tube
         self._stage = stage
-        self._faults = faults
-        self._clock = clock
+        self.faults = faults
+        self.clock = clock
         self._born = clock.now()
         self._scene_lock = threading.Lock()
-        self.overruns = Overruns()
+        self.patient_clock = PatientClock(clock.speed)
         self.conditions = ExposureConditions(None, 0.0, False, 0.0)
         """Of the exposure that `on_array` was last told of."""
         self.on_array: Callable[[int, NDArray[np.uint16]], None] = lambda unique_id, array: None
@@ -71,7 +71,7 @@ class SimulatedSensor:
 
     def rehearse(self, beam: SourceSettings, settings: DetectorSettings) -> None:
         """Compute the spectrum and the response that an exposure would otherwise have to wait for."""
-        with self._scene_lock, self.overruns.beyond(0):
+        with self._scene_lock, self.patient_clock.stopped_after(0):
             self.scene.expected_counts(beam, settings)
 
     def expose(
@@ -95,14 +95,14 @@ class SimulatedSensor:
 
         def draw(conditions: ExposureConditions) -> NDArray[np.uint16]:
             noise = self.scene.other_noise() if is_probe else nullcontext()
-            with self._scene_lock, self.overruns.beyond(_USUAL_DRAW_S), noise:
+            with self._scene_lock, self.patient_clock.stopped_after(_USUAL_DRAW_S), noise:
                 return self.draw(conditions, settings, start)
 
         foreseen = look()
         if foreseen.beam is not None and not is_probe:
             middle = (start + end) / 2
             wait_until(middle)
-            self._faults.passing("frame")
+            self.faults.passing("frame")
         # Drawn while the exposure runs, so as to add no time to it; and again if things turn out otherwise.
         colours = draw(foreseen)
         wait_until(end)
@@ -127,20 +127,21 @@ class SimulatedSensor:
         return colours
 
 
-class Overruns:
-    """Monotonic time that stands still while a computation overruns. One computation at a time."""
+class PatientClock(Clock):
+    """Time that stands still while a computation overruns. One computation at a time."""
 
-    def __init__(self) -> None:
+    def __init__(self, speed: float) -> None:
+        super().__init__(speed)
         self._lock = threading.Lock()
         self._spent_s = 0.0
         self._stops_at_s = math.inf
 
-    def time_s(self) -> float:
+    def now(self) -> float:
         with self._lock:
-            return min(time.monotonic(), self._stops_at_s) - self._spent_s
+            return (min(time.monotonic(), self._stops_at_s) - self._spent_s) * self.speed
 
     @contextmanager
-    def beyond(self, seconds: float) -> Iterator[None]:
+    def stopped_after(self, seconds: float) -> Iterator[None]:
         with self._lock:
             self._stops_at_s = time.monotonic() + seconds
         try:
@@ -149,30 +150,3 @@ class Overruns:
             with self._lock:
                 self._spent_s += max(time.monotonic() - self._stops_at_s, 0)
                 self._stops_at_s = math.inf
-
-
-class PatientClock(Clock):
-    def __init__(self, speed: float, overruns: Overruns) -> None:
-        super().__init__(speed)
-        self._overruns = overruns
-
-    def now(self) -> float:
-        return self._overruns.time_s() * self.speed
-
-
-class PatientTube(Tube):
-    """Its voltage reads as half way up until `is_ready(voltage_kv)` says that the spectrum is computed."""
-
-    is_ready: Callable[[int], bool]
-    _voltage_kv: int | None = None
-
-    def answer(self, command: str) -> str:
-        reply = super().answer(command)
-        name, *values = reply.split(" ")
-        if name == "HIV":
-            self._voltage_kv = int(values[0])
-        if name == "SAR" and int(values[0]) == EMITTING and self._voltage_kv is not None:
-            if not self.is_ready(self._voltage_kv):
-                values[1] = str(min(int(values[1]), self._voltage_kv // 2))
-            return " ".join([name, *values])
-        return reply

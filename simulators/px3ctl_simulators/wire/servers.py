@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import socket
-import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from typing import Any, Self
@@ -15,9 +14,9 @@ from px3ctl.hal import Clock, Context, SourceSettings
 from px3ctl_simulators.scene import Scene
 from px3ctl_simulators.wire import box, ioc, motor, network
 from px3ctl_simulators.wire.camera import CAMERA, IMAGE, CameraRecords
-from px3ctl_simulators.wire.faults import Faults, Kind, WireOptions
-from px3ctl_simulators.wire.sensor import PatientTube, SimulatedSensor
-from px3ctl_simulators.wire.tube import SerialLine
+from px3ctl_simulators.wire.faults import Faults, Kind, WireOptions, background
+from px3ctl_simulators.wire.sensor import SimulatedSensor
+from px3ctl_simulators.wire.tube import SerialLine, Tube
 
 _SCAN_S = 0.2
 _ADDRESSES = (
@@ -45,10 +44,10 @@ class Servers:
         self._options = validate(WireOptions, scene.truth.wire, f"{config.origin}: [simulator.wire]")
         self.clock = Clock(self._options.speed or default_speed)
         self.faults = Faults(self._options.faults)
-        self.tube = PatientTube(config.source, scene.truth, self.clock, self.faults)
+        self.tube = Tube(config.source, scene.truth, self.clock, self.faults)
         self.stage = motor.Stage(config.stage)
         self.sensor = SimulatedSensor(scene, self.tube, self.stage, self.faults, self.clock)
-        self.box = box.Box(self.sensor, self.faults, self.clock, self._options, context.seed)
+        self.box = box.Box(self.sensor, self._options, context.seed)
         self._rehearsing = ThreadPoolExecutor(1, "px3ctl-rehearsal")
         self._rehearsals: dict[tuple[int, str], Future[None]] = {}
         self.tube.is_ready = self._is_rehearsed
@@ -71,11 +70,7 @@ class Servers:
                 with _loopback_socket() as probe:
                     self._ca_port = probe.getsockname()[1]
                 started: Future[None] = Future()
-                thread = threading.Thread(
-                    target=self._run_ioc, args=(started,), name="px3ctl-ioc", daemon=True
-                )
-                thread.start()
-                resources.callback(self._stop_ioc, thread)
+                resources.enter_context(background("ioc", lambda: self._run_ioc(started), self._stop_ioc))
                 started.result()
             except OSError as error:
                 raise CommunicationError(f"cannot start the simulated servers: {error}") from error
@@ -84,7 +79,7 @@ class Servers:
 
     def _start_box(self, resources: ExitStack) -> None:
         if self._direct:
-            self._sender = network.Sender(self.sensor, self.faults, self.clock, waits=self._options.box.waits)
+            self._sender = network.Sender(self.sensor, waits=self._options.box.waits)
             resources.callback(self._sender.close)
             self.box.receiver = self._sender
         resources.enter_context(self.box.running())
@@ -168,7 +163,10 @@ class Servers:
         axes = self.stage.translation, self.stage.rotation, *self.stage.further.values()
         groups = [motor.Motor(axis, self.faults, self.clock).records for axis in axes]
         if not self._direct:
-            groups += await self._start_camera()
+            camera = CameraRecords(self.box, self.sensor, warm=self._options.box.starts_warm)
+            await camera.start()
+            self.box.receiver = self.camera = camera
+            groups += [camera.camera, camera.image]
 
         async def work() -> None:
             while not (self._closing or "ioc-gone" in self.faults or "ioc-restart" in self.faults):
@@ -185,24 +183,15 @@ class Servers:
 
         await ioc.serve(groups, self._ca_port, self._repeater, announce, work())
 
-    async def _start_camera(self) -> list[ioc.Records]:
-        camera = CameraRecords(
-            self.box, self.sensor, self.faults, self.clock, warm=self._options.box.starts_warm
-        )
-        await camera.start()
-        self.box.receiver = self.camera = camera
-        return [camera.camera, camera.image]
-
     def _on_fault(self, kind: Kind | None) -> None:
         if self._running is not None:
             loop, wake = self._running
             with suppress(RuntimeError):  # the loop has ended already
                 loop.call_soon_threadsafe(wake.set)
 
-    def _stop_ioc(self, thread: threading.Thread) -> None:
+    def _stop_ioc(self) -> None:
         self._closing = True
         self._on_fault(None)
-        thread.join()
 
 
 def _loopback_socket() -> socket.socket:

@@ -18,7 +18,7 @@ from px3ctl.config.settings import FOCI
 from px3ctl.errors import InputError
 from px3ctl.hal import Clock, SourceSettings
 from px3ctl_simulators.truth import Truth
-from px3ctl_simulators.wire.faults import Faults, Kind
+from px3ctl_simulators.wire.faults import Faults, Kind, background
 
 COLD, WARMING_UP, READY, EMITTING, OVERLOAD, BLOCKED, SELF_TEST = range(7)
 _PROGRAMME_S = {WARMING_UP: 900.0, SELF_TEST: 90.0}
@@ -62,6 +62,8 @@ class Tube:
         """The latest commands heard."""
         self.verdict: tuple[object, ...] = (5, "24.1", "23.9", "24.0", 0, 0, 0, 31, 33)
         """What the self-test finds."""
+        self.is_ready: Callable[[int], bool] = lambda voltage_kv: True
+        """Whether the spectrum at this voltage is computed. Until then the voltage reads as half way up."""
         faults.listeners.append(self._on_fault)
         if truth.interlock_open:
             faults.inject("interlock")
@@ -128,6 +130,9 @@ class Tube:
         kv, ua = map(round, self._ramps[-1].at(now))
         error, interlock, preheating = self._obstacles()
         warming = self._activity == WARMING_UP
+        if name == "SAR" and status == EMITTING and not self.is_ready(presets.voltage_kv):
+            kv = min(kv, presets.voltage_kv // 2)
+        warm_up_step = min(int(6 * (now - self._since) / _PROGRAMME_S[WARMING_UP]), 5)
         replies: dict[str, tuple[object, ...]] = {
             "STS": (status,),
             "SAR": (status, kv, ua, 0, 0, 0, 0),
@@ -143,9 +148,7 @@ class Tube:
             "SVI": (presets.voltage_kv, presets.current_ua),
             "SCF": (FOCI.index(presets.focus),),
             "SWE": (1 if warming else 0 if self._warm else 2,),
-            "SWS": (1, min(int(6 * (now - self._since) / _PROGRAMME_S[WARMING_UP]), 5))
-            if warming
-            else (0, 0),
+            "SWS": (1, warm_up_step) if warming else (0, 0),
             "ZTE": (int(self._tested),),
             "ZTR": self.verdict,
             "TYP": ("L12161-07",),
@@ -251,13 +254,8 @@ class SerialLine:
             self._open.callback(self._hang_up)
             address = self._open_pty() if transport == "pty" else self._open_tcp()
             stopped = threading.Event()
-            thread = threading.Thread(target=self._run, args=(stopped,), name="px3ctl-tube", daemon=True)
-            thread.start()
-            try:
+            with background("tube", lambda: self._run(stopped), stopped.set):
                 yield address
-            finally:
-                stopped.set()
-                thread.join()
 
     def _open_pty(self) -> str:
         if os.name != "posix":
