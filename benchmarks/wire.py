@@ -22,11 +22,11 @@ import numpy as np
 import px3ctl
 from benchmarks.common import PHANTOM, Row, fastest
 from px3ctl.acquisition.steps import PlacedStep, Step
-from px3ctl.acquisition.writer import FrameWriter
 from px3ctl.config.instrument import load_instrument
 from px3ctl.config.settings import Settings
 from px3ctl.hal import Clock, Context
 from px3ctl.monitor import Monitor
+from px3ctl.procedures.procedure import FrameWriter
 from px3ctl.storage.layout import Header
 from px3ctl.storage.recorder import Recorder, create
 from px3ctl_drivers.pixirad.content import DamageWatch

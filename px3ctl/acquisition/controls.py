@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 
 from px3ctl.acquisition.beam import Beam, State
@@ -89,13 +89,9 @@ class Controls:
         self.monitor.check()
         stage = self.instrument.stage
         with self.beam.kept_for(stage.timeout_s):
-            if stage.sample_in() is into_beam:
-                return
-            if not stage.needs_beam_off:
-                stage.move(into_beam)
-                return
-            with self.beam.held():
-                stage.move(into_beam)
+            if stage.sample_in() is not into_beam:
+                with self.beam.held() if stage.needs_beam_off else nullcontext():
+                    stage.move(into_beam)
 
     def rotate(self, angle_deg: float) -> float:
         self.monitor.check()

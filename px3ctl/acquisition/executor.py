@@ -9,7 +9,6 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
-from typing import Protocol
 
 from px3ctl.acquisition.beam import State, SwitchedOff
 from px3ctl.acquisition.controls import Controls
@@ -35,11 +34,12 @@ class Overflow(FrameError):
     """The counters would wrap at these settings."""
 
 
-class Writer(Protocol):
+class Writer:
     """The subscriber that stores. It alone may hold the executor up, and it misses no frame."""
 
     def holds(self, placed: PlacedStep) -> bool:
         """Whether an earlier acquisition finished this step."""
+        return False
 
     def store(self, placed: PlacedStep, shot: Shot) -> None:
         """Write a frame, without vouching for it yet."""
@@ -54,10 +54,19 @@ class Writer(Protocol):
 class Executor:
     def __init__(self, controls: Controls) -> None:
         self.controls = controls
-        self.viewers = Viewers()
+        self._viewers: list[Viewer] = []
         self._beam = controls.beam
         self._detector = controls.instrument.detector
         self._committed_s = -math.inf
+
+    @contextmanager
+    def subscribed(self, show: Callable[[Shot], object]) -> Iterator[None]:
+        with closing(Viewer(show)) as viewer:
+            self._viewers.append(viewer)
+            try:
+                yield
+            finally:
+                self._viewers.remove(viewer)
 
     def run(self, placed_steps: Iterable[PlacedStep], writer: Writer) -> None:
         """Carry out the steps that `writer` does not hold yet. The beam is off afterwards.
@@ -115,7 +124,7 @@ class Executor:
                 controls.monitor.check()
             next(frames, None)  # lets the detector end its series, and refuse a frame too many
 
-    def test_overflow(self, sink: Sink) -> None:
+    def test_overflow(self, sink: Sink | None = None) -> None:
         """Refuse settings whose counts would wrap, from short exposures.
 
         No counter can wrap in 1 ms. Where that hints at a well-filled counter, a longer test decides.
@@ -195,10 +204,11 @@ class Executor:
             raise
 
     def _deliver(self, shot: Shot, sink: Sink) -> None:
-        self.viewers.offer(shot)
+        for viewer in list(self._viewers):
+            viewer.offer(shot)
         sink(shot)
 
-    def _test_level(self, exposure_s: float, sink: Sink) -> float:
+    def _test_level(self, exposure_s: float, sink: Sink | None) -> float:
         """The counts that the full exposure would give in the brightest area, by one shorter frame."""
         controls = self.controls
         wanted = controls.requested
@@ -206,7 +216,8 @@ class Executor:
 
         def keep(shot: Shot) -> None:
             shots.append(shot)
-            sink(shot)
+            if sink is not None:
+                sink(shot)
 
         controls.apply(replace(wanted, exposure_s=exposure_s))
         try:
@@ -219,18 +230,20 @@ class Executor:
 
 
 class Viewer:
+    """A subscriber that only watches. It has a thread, so a slow or failing one loses frames of its own."""
+
     def __init__(self, show: Callable[[Shot], object]) -> None:
-        self._show = show
         self._backlog: deque[Shot] = deque(maxlen=BACKLOG)
         self._changed = threading.Condition()
         self._closing = False
-        self._has_failed = False
-        self._thread = threading.Thread(target=self._run, name="px3ctl-viewer", daemon=True)
+        self._thread = threading.Thread(target=self._run, args=(show,), name="px3ctl-viewer", daemon=True)
         self._thread.start()
 
     def offer(self, shot: Shot) -> None:
+        counts = shot.counts.view()
+        counts.flags.writeable = False  # the recorder has the same pixels
         with self._changed:
-            self._backlog.append(shot)
+            self._backlog.append(replace(shot, counts=counts))
             self._changed.notify()
 
     def close(self) -> None:
@@ -242,39 +255,17 @@ class Viewer:
         with self._changed:
             self._backlog.clear()
 
-    def _run(self) -> None:
+    def _run(self, show: Callable[[Shot], object]) -> None:
+        has_failed = False
         while (shot := self._next()) is not None:
             try:
-                self._show(shot)
+                show(shot)
             except Exception as error:
-                if not self._has_failed:
+                if not has_failed:
                     log.warning("a subscriber to frames failed, and the acquisition goes on: %r", error)
-                self._has_failed = True
+                has_failed = True
 
     def _next(self) -> Shot | None:
         with self._changed:
             self._changed.wait_for(lambda: self._backlog or self._closing)
             return self._backlog.popleft() if self._backlog else None
-
-
-class Viewers:
-    """Subscribers that only watch. Each has a thread, so a slow or failing one loses frames of its own."""
-
-    def __init__(self) -> None:
-        self._viewers: list[Viewer] = []
-
-    @contextmanager
-    def subscribed(self, show: Callable[[Shot], object]) -> Iterator[None]:
-        viewer = Viewer(show)
-        self._viewers.append(viewer)
-        try:
-            yield
-        finally:
-            self._viewers.remove(viewer)
-            viewer.close()
-
-    def offer(self, shot: Shot) -> None:
-        for viewer in list(self._viewers):
-            counts = shot.counts.view()
-            counts.flags.writeable = False  # the recorder has the same pixels
-            viewer.offer(replace(shot, counts=counts))

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 from px3ctl.acquisition.beam import UNCONFIRMED, Beam
 from px3ctl.config.instrument import InstrumentConfig
@@ -29,6 +29,9 @@ from px3ctl.hal.instrument import build_device, build_instrument, load_plugin
 from px3ctl.inputs.text import parse_toml, read_text
 from px3ctl.monitor import Monitor
 from px3ctl.signals import refuse_if_terminated, termination_raises, uninterrupted
+
+if TYPE_CHECKING:  # `beam-off` must not wait for what a session imports
+    from px3ctl.acquisition.session import Session
 
 Finding = TypeVar("Finding")
 Programme = Literal["warm-up", "self-test"]
@@ -149,19 +152,14 @@ class Move:
             stage.check_position(axis, positions_mm[axis])
         return Move(into_beam=self.into_beam, angle_deg=angle_deg, positions_mm=positions_mm)
 
-    def carry_out(
-        self,
-        move: Callable[[bool], object],
-        rotate: Callable[[float], object],
-        move_axis: Callable[[str, float], object],
-    ) -> None:
-        """By a stage's methods, or by a session's. The targets must be absolute."""
+    def carry_out(self, mover: SampleStage | Session) -> None:
+        """The targets must be absolute."""
         if self.into_beam is not None:
-            move(self.into_beam)
+            mover.move(self.into_beam)
         for axis, position_mm in self.positions_mm.items():
-            move_axis(axis, position_mm)
+            mover.move_axis(axis, position_mm)
         if self.angle_deg is not None:
-            rotate(self.angle_deg)
+            mover.rotate(self.angle_deg)
 
 
 def move_stage(config: InstrumentConfig, move: Move) -> dict[str, object]:
@@ -170,7 +168,7 @@ def move_stage(config: InstrumentConfig, move: Move) -> dict[str, object]:
         if stage.needs_beam_off:
             raise InputError(f"{config.origin}: stage.driver: this stage is moved by hand")
         stage.connect()
-        move.absolute(stage).carry_out(stage.move, stage.rotate, stage.move_axis)
+        move.absolute(stage).carry_out(stage)
         return stage.readings()
 
 
@@ -182,7 +180,13 @@ def change_temperature(
     def progress(task: str, share: float) -> None:
         monitor.report(task, round(100 * share), 100)
 
-    with _cooled_detector(config) as detector:
+    if config.simulator is not None and config.simulator.driver == "sim":  # which has no cooler
+        simulator = config.simulator.model_copy(update={"driver": "sim-box"})
+        config = config.model_copy(update={"simulator": simulator})
+    with _alone(config, "detector") as detector:
+        if not isinstance(detector, CooledDetector):
+            raise InputError(f"{config.origin}: detector.driver: this driver commands no cooler")
+        detector.connect()
         change = detector.cool_down if direction == "cool" else detector.warm_for_power_off
         try:
             with termination_raises():
@@ -190,19 +194,6 @@ def change_temperature(
         except (KeyboardInterrupt, Cancelled) as stop:
             stop.add_note(_UNFINISHED[direction])
             raise
-
-
-@contextmanager
-def _cooled_detector(config: InstrumentConfig) -> Iterator[CooledDetector]:
-    if config.simulator is not None and config.simulator.driver == "sim":  # which has no cooler
-        config = config.model_copy(
-            update={"simulator": config.simulator.model_copy(update={"driver": "sim-box"})}
-        )
-    with _alone(config, "detector") as detector:
-        if not isinstance(detector, CooledDetector):
-            raise InputError(f"{config.origin}: detector.driver: this driver commands no cooler")
-        detector.connect()
-        yield detector
 
 
 def _source_alone(config: InstrumentConfig) -> AbstractContextManager[XraySource]:

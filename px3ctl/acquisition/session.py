@@ -182,7 +182,7 @@ class Session:
             FrameError: The counters would wrap.
         """
         with self._turn:
-            self._executor.test_overflow(sink or _discard)
+            self._executor.test_overflow(sink)
 
     def flats(self, count: int) -> NDArray[np.uint16]:
         """Move the sample out and take frames in the beam.
@@ -242,7 +242,7 @@ class Session:
             on_frame: Is called with each `Shot`, on a thread of its own. If it falls 64 frames behind or
                 fails, it loses frames; the acquisition never waits for it.
         """
-        return self._executor.viewers.subscribed(on_frame)
+        return self._executor.subscribed(on_frame)
 
     @contextmanager
     def executing(self, monitor: Monitor) -> Iterator[Executor]:
@@ -277,7 +277,3 @@ class Session:
                 self._controls.move(into_beam=kind == "sample")
             self._executor.take(kind, count, lambda shot: np.copyto(next(places), shot.counts), task="frames")
         return stack
-
-
-def _discard(shot: Shot) -> None:
-    pass

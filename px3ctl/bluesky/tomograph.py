@@ -54,7 +54,7 @@ class TomographAxis:
             start = self.parent._move(self._field, value)
         except LimitError as error:
             refused = Status()
-            refused.future.set_exception(error)
+            refused.finish(error)
             return refused
         return start()
 
@@ -187,7 +187,7 @@ class Tomograph:
             controls.apply(controls.requested)
         positions = [self._position(field) for field in _UNITS]
         if positions != self._tested:
-            executor.test_overflow(lambda shot: None)
+            executor.test_overflow()
             self._tested = positions
         shots: list[Shot] = []
         executor.take("sample" if self._position("sample_in") else "flat", 1, shots.append)
@@ -255,15 +255,10 @@ def _readings(values: dict[str, Any]) -> Readings:
 
 
 def _descriptions(values: dict[str, Any], source: str) -> Readings:
-    return {key: _description(value, source) for key, value in values.items()}
-
-
-def _description(value: Any, source: str) -> dict[str, Any]:
-    if np.ndim(value):
-        return {
-            "source": source,
-            "dtype": "array",
-            "shape": list(value.shape),
-            "dtype_numpy": value.dtype.str,
-        }
-    return {"source": source, "dtype": "string" if isinstance(value, str) else "number", "shape": []}
+    descriptions = {}
+    for key, value in values.items():
+        kind = "array" if np.ndim(value) else "string" if isinstance(value, str) else "number"
+        descriptions[key] = {"source": source, "dtype": kind, "shape": list(np.shape(value))}
+        if kind == "array":
+            descriptions[key]["dtype_numpy"] = value.dtype.str
+    return descriptions

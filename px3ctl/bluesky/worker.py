@@ -27,31 +27,37 @@ class Status:
     """Bluesky's Status protocol around a Future."""
 
     def __init__(self) -> None:
-        self.future: Future[None] = Future()
+        self._future: Future[None] = Future()
         self._is_abandoned = False
 
     @property
     def done(self) -> bool:
-        return self.future.done()
+        return self._future.done()
 
     @property
     def success(self) -> bool:
-        return self.done and self.future.exception() is None
+        return self.done and self._future.exception() is None
 
     def exception(self, timeout: float | None = 0.0) -> BaseException | None:
-        return self.future.exception(timeout)
+        return self._future.exception(timeout)
 
     def add_callback(self, callback: Callable[[Status], None]) -> None:
         def tell(_: Future[None]) -> None:
             if not self._is_abandoned:
                 callback(self)
 
-        self.future.add_done_callback(tell)
+        self._future.add_done_callback(tell)
+
+    def finish(self, error: BaseException | None) -> None:
+        if error is None:
+            self._future.set_result(None)
+        else:
+            self._future.set_exception(error)
 
     def abandon(self, error: BaseException) -> None:
         """Fail without telling the RunEngine, which has left the step and would call its abort a failure."""
         self._is_abandoned = True
-        self.future.set_exception(error)
+        self._future.set_exception(error)
 
     def __repr__(self) -> str:
         return f"<px3ctl status: {(self.exception() or 'done') if self.done else 'running'}>"
@@ -102,8 +108,7 @@ class Worker:
     def end_beam(self) -> None:
         """Switch off now. An exposure that this interrupts stays pending, until `retake` or `abandon`."""
         with self._lock:
-            for order in self._take_orders(exposures=True):
-                self._interrupted.append(order)
+            self._interrupted += self._take_orders(exposures=True)
         self._session.beam_off()
 
     def stop_stage(self, *, success: bool) -> None:
@@ -117,10 +122,7 @@ class Worker:
                     break
                 self._session.instrument.stage.stop()
                 wait([order.ended], _STOP_AGAIN_S)
-            if success:
-                order.status.future.set_result(None)
-            else:
-                order.status.future.set_exception(Cancelled("the move was stopped"))
+            order.status.finish(None if success else Cancelled("the move was stopped"))
 
     def retake(self) -> None:
         with self._lock:
@@ -179,10 +181,7 @@ class Worker:
                         waiting.remove(other)
             else:
                 return
-            if failure is None:
-                order.status.future.set_result(None)
-            else:
-                order.status.future.set_exception(failure)
+            order.status.finish(failure)
 
     def _apply(self, change: _Change) -> None:
         with self._session.executing(Monitor()) as executor:
@@ -197,9 +196,9 @@ class Worker:
                     controls.apply(wanted)  # a pause ended the beam during its ramp
             except BaseException as error:
                 controls.beam.end_quietly(error)
-                change.status.future.set_exception(error)
+                change.status.finish(error)
             else:
-                change.status.future.set_result(None)
+                change.status.finish(None)
 
     def _gathered(self, change: _Change, now: Settings) -> Settings:
         deadline = time.monotonic() + _PARTNER_S

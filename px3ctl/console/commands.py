@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -18,10 +17,10 @@ from px3ctl.api import acquire
 from px3ctl.api.acquire import finish
 from px3ctl.api.runs import Run
 from px3ctl.config.experiment import Acquisition, Experiment
+from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.schema import Name, Number, Section, Whole
 from px3ctl.config.settings import Focus, Settings
-from px3ctl.console.activity import Activity
-from px3ctl.console.controller import Controller, Work
+from px3ctl.console.controller import Activity, Controller, Work
 from px3ctl.console.editor import written_regions
 from px3ctl.console.feed import MAX_AVERAGE
 from px3ctl.console.live import LiveView
@@ -41,16 +40,8 @@ _NAMES = {"screen": "screening", "calibrate": "calibration"}
 
 Action = Callable[..., None]
 """Takes the controller, the page's id, and the fields of the body."""
-
-
-@dataclass(frozen=True)
-class Command:
-    body: type[Section]
-    action: Action
-
-
-COMMANDS: dict[str, Command] = {}
-"""By the name in their address. Only the page that controls may post these."""
+COMMANDS: dict[str, tuple[type[Section], Action]] = {}
+"""The body and the action of each, by the name in its address. Only the page that controls may post these."""
 
 
 def _command(name: str) -> Callable[[Action], Action]:
@@ -62,7 +53,7 @@ def _command(name: str) -> Callable[[Action], Action]:
             field.name: (field.annotation, ... if field.default is field.empty else field.default)
             for field in parameters
         }
-        COMMANDS[name] = Command(create_model(name, __base__=Section, **fields), action)
+        COMMANDS[name] = create_model(name, __base__=Section, **fields), action
         return action
 
     return register
@@ -79,8 +70,10 @@ class PageSettings(Section):
     focus: Focus
     count_mode: CountMode
 
-    def as_settings(self) -> Settings:
-        return Settings(**self.model_dump())
+    def checked(self, config: InstrumentConfig) -> Settings:
+        settings = Settings(**self.model_dump())
+        config.check(settings)
+        return settings
 
 
 @_command("connect")
@@ -104,8 +97,7 @@ def _cancel(controller: Controller, page: str) -> None:
 @_command("live")
 def _start_live(controller: Controller, page: str, settings: PageSettings, auto_flats: bool) -> None:
     """Start the live view, or change the settings of the one that is running."""
-    wanted = settings.as_settings()
-    controller.config.check(wanted)
+    wanted = settings.checked(controller.config)
     live = controller.activity
     if not isinstance(live, LiveView):
         live = LiveView(controller, page, wanted, auto_flats=auto_flats)
@@ -141,11 +133,7 @@ def _move_stage(
     relative: bool = False,
 ) -> None:
     move = Move(into_beam=into_beam, angle_deg=angle_deg, positions_mm=positions_mm, relative=relative)
-
-    def go(session: Session) -> None:
-        move.absolute(session.instrument.stage).carry_out(session.move, session.rotate, session.move_axis)
-
-    _move(controller, page, go)
+    _move(controller, page, lambda session: move.absolute(session.instrument.stage).carry_out(session))
     if move.positions_mm:
         controller.centring = None
 
@@ -162,8 +150,7 @@ def _stop_stage(controller: Controller, page: str) -> None:
 
 @_command("check-centring")
 def _check_centring(controller: Controller, page: str, settings: PageSettings) -> None:
-    wanted = settings.as_settings()
-    controller.config.check(wanted)
+    wanted = settings.checked(controller.config)
     experiment = controller.editor.experiment
     activity = Activity("centring check", page)
 

@@ -1,4 +1,4 @@
-"""The console's controller: the instrument, and what the commands share.
+"""The console's controller: the instrument, its activities, and what the commands share.
 
 One thread drives the instrument, one activity at a time. Beam-off needs no turn.
 """
@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import logging
 import queue
+import secrets
 import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,10 +25,17 @@ from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.schema import confined_to
 from px3ctl.console.access import DataFolder, Pages
-from px3ctl.console.activity import Activity
 from px3ctl.console.editor import Editor
 from px3ctl.console.feed import Feed
-from px3ctl.errors import BusyError, Cancelled, CommunicationError, DeviceError, MotionError, Px3Error
+from px3ctl.errors import (
+    BusyError,
+    Cancelled,
+    CommunicationError,
+    DeviceError,
+    InputError,
+    MotionError,
+    Px3Error,
+)
 from px3ctl.hal import Device
 from px3ctl.monitor import Progress
 from px3ctl.procedures.align import Centring
@@ -35,12 +43,95 @@ from px3ctl.storage.catalog import Filter, catalog_of
 
 log = logging.getLogger(__name__)
 
+_CONSENT_LASTS_S = 300.0
+_FIRST_ESTIMATE_SHARE = 0.02
 _IDLE_READ_S = 0.5
 _BUSY_READ_S = 2.0
 _CONNECTING_S = 20.0
 _WATCH_S = 0.1
 
 Work = Callable[[Session], None]
+
+
+@dataclass
+class Question:
+    text: str
+    emits: bool
+    id: str = field(default_factory=lambda: secrets.token_urlsafe(8))
+    answered: threading.Event = field(default_factory=threading.Event)
+    is_yes: bool = False
+
+
+class Activity:
+    """One thing that the instrument does for a page. Unless it is recorded, it ends when the page is gone."""
+
+    def __init__(self, kind: str, page: str, *, is_recorded: bool = False) -> None:
+        self.kind = kind
+        self.page = page
+        self.is_recorded = is_recorded
+        self.cancel = threading.Event()
+        self.reason = ""
+        """Why it was cancelled."""
+        self.question: Question | None = None
+        self.progress: Progress | None = None
+        self.is_confirmed = False
+        self._share_done: Callable[[], float] | None = None
+        self._expected_s = 0.0
+        self._began = 0.0
+
+    def end(self, reason: str) -> None:
+        self.reason = self.reason or reason
+        self.cancel.set()
+
+    def confirm(self, briefing: str) -> bool:
+        """Ask whether X-rays may go on, and wait. An old question counts as answered no."""
+        self.is_confirmed = self._put(Question(briefing, emits=True), _CONSENT_LASTS_S)
+        return self.is_confirmed
+
+    def ask(self, request: str) -> bool:
+        """Put a manual stage's request to the operator, and wait."""
+        return self._put(Question(request, emits=False), float("inf"))
+
+    def answer(self, question_id: str, *, is_yes: bool) -> None:
+        question = self.question
+        if question is None or question.id != question_id or question.answered.is_set():
+            raise InputError("that question is no longer open")
+        question.is_yes = is_yes
+        question.answered.set()
+
+    def expect(self, session: Session, duration_s: float) -> None:
+        """From now, it should take this long on the instrument's clock."""
+        start_s = session.elapsed_s
+        self._expected_s = duration_s
+        self._began = time.monotonic()
+        self._share_done = lambda: (session.elapsed_s - start_s) / max(duration_s, 1e-9)
+
+    def state(self) -> dict[str, Any]:
+        state: dict[str, Any] = {
+            "kind": self.kind,
+            "recorded": self.is_recorded,
+            "ending": self.cancel.is_set(),
+        }
+        if (progress := self.progress) is not None:
+            state["progress"] = vars(progress)
+        if self._share_done is not None:
+            share = min(self._share_done(), 1.0)
+            state["share"] = share
+            state["left_s"] = self._expected_s * (1 - share)
+            if share > _FIRST_ESTIMATE_SHARE:  # in real seconds, which a simulator's clock is not
+                state["left_s"] = (time.monotonic() - self._began) * (1 - share) / share
+        return state
+
+    def _put(self, question: Question, limit_s: float) -> bool:
+        deadline = time.monotonic() + limit_s
+        self.question = question
+        try:
+            while not question.answered.wait(0.05):
+                if self.cancel.is_set() or time.monotonic() > deadline:
+                    return False
+            return question.is_yes and not self.cancel.is_set()
+        finally:
+            self.question = None
 
 
 @dataclass(frozen=True)
@@ -236,7 +327,8 @@ class Controller:
         if not isinstance(error, Px3Error):
             log.error("the %s failed", activity.kind, exc_info=error)
             self.tell(f"The {activity.kind} failed: {error!r}", is_error=True)
-        elif activity.reason and is_off and (isinstance(error, Cancelled) or _is_our_doing(error)):
+        elif activity.reason and is_off and isinstance(error, Cancelled | SwitchedOff | MotionError):
+            # Ending an activity from the page spoils its frame or stops its move. A trip is still an error.
             self.tell(f"The {activity.kind} has ended: {activity.reason}. X-rays are off.")
         elif isinstance(error, Cancelled) and is_off:
             self.tell(f"The {activity.kind} has ended: {error}.")
@@ -299,8 +391,3 @@ def _readings(device: Device) -> dict[str, Any]:
         return device.readings()
     except DeviceError as error:
         return {"error": str(error)}
-
-
-def _is_our_doing(error: Px3Error) -> bool:
-    """Ending an activity from the page spoils its frame or stops its move. A trip is still an error."""
-    return isinstance(error, SwitchedOff | MotionError)

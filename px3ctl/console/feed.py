@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,20 +24,14 @@ FLAT_FRAMES = 10
 _MAX_FLAT_SETS = 8
 
 
+@dataclass(frozen=True, eq=False)
 class FlatSet:
     """What frames at one set of settings share. Its flats are fixed: more of them make a new one."""
 
-    def __init__(
-        self,
-        experiment: Experiment,
-        config: InstrumentConfig,
-        settings: Settings,
-        flats: tuple[Counts, ...] = (),
-    ) -> None:
-        self.experiment = experiment
-        self.config = config
-        self.settings = settings
-        self.flats = flats
+    experiment: Experiment
+    config: InstrumentConfig
+    settings: Settings
+    flats: tuple[Counts, ...] = ()
 
     @cached_property
     def flat(self) -> FlatField | None:
@@ -121,13 +115,10 @@ class Feed:
     def _flat_set_of(
         self, shot: Shot, experiment: Experiment, config: InstrumentConfig, *, goes_on: bool
     ) -> FlatSet:
-        flat_set = self._flat_sets.get(shot.settings)
-        if shot.kind == "flat":
-            earlier = flat_set.flats if flat_set is not None and goes_on else ()
-            if len(earlier) < FLAT_FRAMES:
-                flat_set = FlatSet(experiment, config, shot.settings, (*earlier, shot.counts))
-        if flat_set is None:
-            flat_set = FlatSet(experiment, config, shot.settings)
+        flat_set = self._flat_sets.get(shot.settings) or FlatSet(experiment, config, shot.settings)
+        earlier = flat_set.flats if goes_on else ()
+        if shot.kind == "flat" and len(earlier) < FLAT_FRAMES:
+            flat_set = replace(flat_set, flats=(*earlier, shot.counts))
         self._flat_sets[shot.settings] = flat_set
         if len(self._flat_sets) > _MAX_FLAT_SETS:
             del self._flat_sets[next(iter(self._flat_sets))]

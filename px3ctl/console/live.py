@@ -10,8 +10,7 @@ from dataclasses import replace
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import Shot
 from px3ctl.config.settings import Settings
-from px3ctl.console.activity import Activity
-from px3ctl.console.controller import Controller, Work
+from px3ctl.console.controller import Activity, Controller, Work
 from px3ctl.console.feed import FLAT_FRAMES
 from px3ctl.errors import Cancelled, LimitError
 from px3ctl.hal import VirtualClock

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import struct
 import threading
-from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,6 @@ from starlette.datastructures import QueryParams
 
 from px3ctl.api.plan import Optimum, optimize
 from px3ctl.config.experiment import Experiment
-from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.region import Region, check_regions
 from px3ctl.config.schema import confined_to, validate
 from px3ctl.config.settings import Settings
@@ -38,6 +36,8 @@ from px3ctl.screening.analysis import GrowingScreening
 from px3ctl.storage.catalog import Filter, catalog_of, list_runs
 from px3ctl.storage.output import to_json
 
+QUERIES = ("experiment", "files", "plan", "pair", "cnr", "growth", "runs", "compare", "report")
+"""The methods of `Queries` that have an address. `image` has a route of its own, which waits for a frame."""
 _MAX_COMPARED = 8
 _STRIDE = 2  # of the energy grid
 _FREE = {"operator": True, "notes": True, "tags": True, "analysis": {"regions"}, "sample": {"name"}}
@@ -54,7 +54,8 @@ def packed(header: dict[str, Any], *images: NDArray[Any]) -> bytes:
 class Queries:
     def __init__(self, controller: Controller) -> None:
         self._controller = controller
-        self._planner = Planner(controller.config)
+        self._planned: tuple[dict[str, Any], Optimum] | None = None
+        self._plan_lock = threading.Lock()
         self._growing: tuple[Path, int, GrowingScan | GrowingScreening] | None = None
         self._growth_lock = threading.Lock()
 
@@ -90,20 +91,38 @@ class Queries:
         return {"files": self._controller.folder.toml_files()}
 
     def plan(self, query: QueryParams) -> dict[str, Any]:
+        """The plan, with the CNR map of one modality at one voltage; by default the plan's own."""
         editor = self._controller.editor
         experiment = editor.experiment
         voltage_kv = round(_number(query, "voltage_kv")) if "voltage_kv" in query else None
         try:
-            overview = self._planner.overview(experiment, query.get("modality", ""), voltage_kv)
+            optimum = self._optimum(experiment)
+            shown = (optimum.by_modality | optimum.alternatives).get(query.get("modality", ""), optimum.best)
+            return {
+                "facts": optimum_facts(optimum),
+                "warnings": optimum.warnings,
+                "best": asdict(optimum.best),
+                "shown": asdict(shown),
+                "map": _map(optimum, shown, voltage_kv),
+                "edges": [[edge.symbol, edge.energy_kev] for edge in experiment.sample.k_edges(0, MAX_KEV)],
+                "spectra": self._spectra(experiment, shown),
+                "live": asdict(preview_settings(optimum.best, None)),
+            }
         except InputError as error:
             return {"error": editor.locate(error)}
-        return overview | {"live": asdict(preview_settings(self._planner.optimum(experiment).best, None))}
 
     def pair(self, query: QueryParams) -> dict[str, Any]:
-        thresholds_kev = (_number(query, "low_kev"), _number(query, "high_kev"))
-        voltage_kv = round(_number(query, "voltage_kv"))
+        """The plan for one pair of thresholds, with the current and exposure that the search gives it."""
+        search = {
+            "threshold_kev": [_number(query, "low_kev"), _number(query, "high_kev")],
+            "voltage_kv": [round(_number(query, "voltage_kv"))],
+            "modalities": [query.get("modality", "KES")],
+        }
         experiment = self._controller.editor.experiment
-        return self._planner.pair(experiment, query.get("modality", "KES"), voltage_kv, thresholds_kev)
+        # The radiograph alone: one pair cannot serve a scan for several elements.
+        narrowed = experiment.replace(search=search, settings=None)
+        plan = find_optimum(narrowed, self._controller.config, advise=False).best
+        return {"plan": asdict(plan), "text": plan.describe(), "spectra": self._spectra(experiment, plan)}
 
     def image(self, query: QueryParams) -> bytes:
         name = query.get("name", "low")
@@ -145,7 +164,9 @@ class Queries:
         with self._growth_lock:
             identity = (file, file.stat().st_ino)  # resuming replaces the file
             if self._growing is None or self._growing[:2] != identity:
-                self._growing = (*identity, self._begin_growing(file))
+                offset_px = self._controller.axis_offset_px or 0.0
+                begun = GrowingScan(file, offset_px) if file.stem == "scan" else GrowingScreening(file)
+                self._growing = (*identity, begun)
             growing = self._growing[2]
             growing.update()
             if isinstance(growing, GrowingScreening):
@@ -194,30 +215,35 @@ class Queries:
             raise InputError(f"{side}_of: {name!r} has no region")
         return regions[name]
 
-    def _begin_growing(self, file: Path) -> GrowingScan | GrowingScreening:
-        if file.stem == "scan":
-            return GrowingScan(file, self._controller.axis_offset_px or 0.0)
-        return GrowingScreening(file)
+    def _optimum(self, experiment: Experiment) -> Optimum:
+        """The latest is kept, since typing a note must not start a search."""
+        key = experiment.model_dump(exclude=_FREE)  # type: ignore[arg-type]
+        with self._plan_lock:
+            if self._planned is None or self._planned[0] != key:
+                self._planned = (key, optimize(experiment, instrument=self._controller.config))
+            return self._planned[1]
+
+    def _spectra(self, experiment: Experiment, settings: Settings) -> dict[str, Any]:
+        model = PhysicalModel(experiment, experiment.placed_on(self._controller.config), settings.count_mode)
+        shown = np.flatnonzero((ENERGY_KEV >= 10) & (settings.voltage_kv >= ENERGY_KEV))[::_STRIDE]
+
+        def curve(values: Floats) -> list[float]:
+            return [float(f"{value:.4g}") for value in values[shown]]
+
+        sample = experiment.sample
+        layers = sample.materials | ({"matrix": sample.matrix} if sample.matrix else {})
+        return {
+            "energy_kev": curve(ENERGY_KEV),
+            "photons": curve(model.photons(settings.voltage_kv)),
+            "absorbance": [[name, curve(layer.absorbance_spectrum())] for name, layer in layers.items()],
+            "thresholds_kev": [settings.low_kev, settings.high_kev],
+        }
 
     def _snapshot(self) -> Snapshot:
         snapshot = self._controller.feed.latest
         if snapshot is None:
             raise InputError("there is no image yet")
         return snapshot
-
-
-QUERIES: dict[str, Callable[[Queries, QueryParams], dict[str, Any] | bytes | str]] = {
-    "experiment": Queries.experiment,
-    "files": Queries.files,
-    "plan": Queries.plan,
-    "pair": Queries.pair,
-    "cnr": Queries.cnr,
-    "growth": Queries.growth,
-    "runs": Queries.runs,
-    "compare": Queries.compare,
-    "report": Queries.report,
-}
-"""By the name in their address. `image` has a route of its own, which waits for a frame."""
 
 
 def _centring_state(centring: Centring) -> dict[str, Any]:
@@ -236,65 +262,6 @@ def _number(query: QueryParams, name: str) -> float:
     if not math.isfinite(value):
         raise InputError(f"{name}: must be a number")
     return value
-
-
-class Planner:
-    """Plans for the page, with the CNR maps and the spectra as numbers, which it draws itself.
-
-    It keeps the latest optimum, since typing a note must not start a search.
-    """
-
-    def __init__(self, config: InstrumentConfig) -> None:
-        self._config = config
-        self._lock = threading.Lock()
-        self._latest: tuple[dict[str, Any], Optimum] | None = None
-
-    def optimum(self, experiment: Experiment) -> Optimum:
-        key = experiment.model_dump(exclude=_FREE)  # type: ignore[arg-type]
-        with self._lock:
-            if self._latest is None or self._latest[0] != key:
-                self._latest = (key, optimize(experiment, instrument=self._config))
-            return self._latest[1]
-
-    def overview(self, experiment: Experiment, modality: str, voltage_kv: int | None) -> dict[str, Any]:
-        """The plan, with the map of one modality at one voltage; by default the plan's own."""
-        optimum = self.optimum(experiment)
-        plans = optimum.by_modality | optimum.alternatives
-        shown = plans.get(modality, optimum.best)
-        return {
-            "facts": optimum_facts(optimum),
-            "warnings": optimum.warnings,
-            "best": asdict(optimum.best),
-            "shown": asdict(shown),
-            "map": _map(optimum, shown, voltage_kv),
-            "edges": [[edge.symbol, edge.energy_kev] for edge in experiment.sample.k_edges(0, MAX_KEV)],
-            "spectra": self._spectra(experiment, shown),
-        }
-
-    def pair(
-        self, experiment: Experiment, modality: str, voltage_kv: int, thresholds_kev: tuple[float, float]
-    ) -> dict[str, Any]:
-        """The plan for one pair of thresholds, with the current and exposure that the search gives it."""
-        search = {"voltage_kv": [voltage_kv], "threshold_kev": list(thresholds_kev), "modalities": [modality]}
-        # The radiograph alone: one pair cannot serve a scan for several elements.
-        plan = find_optimum(experiment.replace(search=search, settings=None), self._config, advise=False).best
-        return {"plan": asdict(plan), "text": plan.describe(), "spectra": self._spectra(experiment, plan)}
-
-    def _spectra(self, experiment: Experiment, settings: Settings) -> dict[str, Any]:
-        model = PhysicalModel(experiment, experiment.placed_on(self._config), settings.count_mode)
-        shown = np.flatnonzero((ENERGY_KEV >= 10) & (settings.voltage_kv >= ENERGY_KEV))[::_STRIDE]
-
-        def curve(values: Floats) -> list[float]:
-            return [float(f"{value:.4g}") for value in values[shown]]
-
-        sample = experiment.sample
-        layers = sample.materials | ({"matrix": sample.matrix} if sample.matrix else {})
-        return {
-            "energy_kev": curve(ENERGY_KEV),
-            "photons": curve(model.photons(settings.voltage_kv)),
-            "absorbance": [[name, curve(layer.absorbance_spectrum())] for name, layer in layers.items()],
-            "thresholds_kev": [settings.low_kev, settings.high_kev],
-        }
 
 
 def _map(optimum: Optimum, plan: Plan, voltage_kv: int | None) -> dict[str, Any] | None:

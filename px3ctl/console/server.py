@@ -202,19 +202,20 @@ class _Routes:
         name = request.path_params["name"]
         if name not in QUERIES:
             return Response(status_code=405 if name in COMMANDS or name in ("beam-off", "control") else 404)
-        answer = await run_in_threadpool(QUERIES[name], self._queries, request.query_params)
+        answer = await run_in_threadpool(getattr(self._queries, name), request.query_params)
         if isinstance(answer, str):
             return HTMLResponse(answer, headers={"Content-Security-Policy": _REPORT_POLICY})
         return _binary(answer) if isinstance(answer, bytes) else _json(answer)
 
     async def command(self, request: Request) -> Response:
-        command = COMMANDS.get(request.path_params["name"])
-        if command is None:
+        name = request.path_params["name"]
+        if name not in COMMANDS:
             return Response(status_code=404)
+        model, action = COMMANDS[name]
         page = request.headers.get("x-page", "")
         self._controller.pages.require_control(page)
-        body = validate(command.body, await _body(request), "")
-        await run_in_threadpool(command.action, self._controller, page, **dict(body))
+        body = validate(model, await _body(request), "")
+        await run_in_threadpool(action, self._controller, page, **dict(body))
         return _json({})
 
     async def _send_states(self, socket: WebSocket, page: str) -> None:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from px3ctl.acquisition.executor import Writer
 from px3ctl.acquisition.session import Session
 from px3ctl.acquisition.steps import PlacedStep, Shot, Step
 from px3ctl.config.experiment import Experiment
@@ -34,15 +35,12 @@ _AXIS_ADVICE_SHARE = 0.02  # of the detector's width
 _CENTRING = ("centring_x", "centring_y")
 
 
-class _Means:
+class _Means(Writer):
     """A writer that stores nothing."""
 
     def __init__(self) -> None:
         self.averages: list[Average] = []
         self._averager: Averager | None = None
-
-    def holds(self, placed: PlacedStep) -> bool:
-        return False
 
     def store(self, placed: PlacedStep, shot: Shot) -> None:
         if shot.good and shot.kind != "test":
@@ -55,9 +53,6 @@ class _Means:
         if self._averager is not None:
             self.averages.append(self._averager.result())
         self._averager = None
-
-    def commit(self) -> None:
-        pass
 
 
 def _take_means(session: Session, steps: list[Step], monitor: Monitor) -> list[Average]:

@@ -91,10 +91,9 @@ class Calibrate(PointSeries):
         if self._fitted is None:
             experiment = self.job.experiment
             config = self.job.config
-            points = self._schedule.points
 
             def read(index: int) -> MeasuredPoint:
-                return stored.read(index, points[index])
+                return stored.read(index, self._schedule.points[index])
 
             layout = SampleRegions.find(without_outliers(read(0)), stored.mask, experiment, config)
             layout.warnings.extend(flat_change_warnings(stored.flat_changes()))

@@ -12,14 +12,13 @@ import numpy as np
 from px3ctl.acquisition.executor import Writer
 from px3ctl.acquisition.session import check_stack
 from px3ctl.acquisition.steps import PlacedStep, Step
-from px3ctl.acquisition.writer import FrameWriter
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError, LimitError
 from px3ctl.planning.plan import Plans, plain_settings
 from px3ctl.planning.steps import overflow_tests
 from px3ctl.planning.timing import duration
-from px3ctl.procedures.procedure import Cost, FileSpace, Job, Results
+from px3ctl.procedures.procedure import Cost, FileSpace, FrameWriter, Job, Results
 from px3ctl.procedures.sequence import RESULT_FRAMES, StepSequence
 from px3ctl.radiography.run_analysis import analyze_run, first_radiograph
 from px3ctl.storage import layout

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import asdict, replace
 
-from px3ctl.acquisition.executor import Overflow
+from px3ctl.acquisition.executor import Executor, Overflow
 from px3ctl.acquisition.session import Session
 from px3ctl.config.experiment import describe_elements
 from px3ctl.config.region import check_regions
@@ -59,7 +59,9 @@ def carry_out(kind: type[Procedure], job: Job) -> None:
         log.warning("%s is complete; there is nothing to resume", job.file)
         return
     if _first_settings(procedure) is not None:
-        _check_drivers(job)
+        if job.session is None and job.config.simulator is None:
+            # Constructing a driver checks its name and options, and touches nothing.
+            build_instrument(Context(job.config, experiment=job.experiment, ask=job.ask))
         _ask_consent(procedure)
     with ExitStack() as locks:
         if job.resume:
@@ -114,12 +116,6 @@ def _without_budget(kind: type[Procedure], job: Job) -> Job:
                 experiment.acquisition.sample_frames,
             )
     return replace(job, experiment=experiment)
-
-
-def _check_drivers(job: Job) -> None:
-    """Constructing a driver checks its name and options, and touches nothing."""
-    if job.session is None and job.config.simulator is None:
-        build_instrument(Context(job.config, experiment=job.experiment, ask=job.ask))
 
 
 def _check_regions(job: Job) -> None:
@@ -191,12 +187,25 @@ def _acquire(procedure: Procedure, first: Settings, locks: ExitStack) -> float:
         _lay_out(procedure)
         with closing(Recorder(job.file)) as recorder:
             recorder.clock = lambda: (session.beam_time_s - earlier_beam_s, session.elapsed_s - earlier_s)
-            with _telling_how_to_resume(procedure), recorder.acquiring():
-                executor.run(*procedure.begin(recorder))
+            _record(procedure, executor, recorder)
             if (angle_deg := procedure.parting_angle_deg(found_deg)) is not None:
                 _turn_back(session, angle_deg, job)
                 recorder.write_state("acquired")  # with the time of that turn, as planned
     return found_deg
+
+
+def _record(procedure: Procedure, executor: Executor, recorder: Recorder) -> None:
+    try:
+        with recorder.acquiring():
+            executor.run(*procedure.begin(recorder))
+    except BaseException as error:
+        if isinstance(error, Overflow):
+            error.add_note("With other settings, start in a new folder.")
+        elif procedure.can_resume:
+            error.add_note(
+                f"What was taken is kept in {procedure.job.file}; to go on, repeat this with --resume."
+            )
+        raise
 
 
 def _turn_back(session: Session, angle_deg: float, job: Job) -> None:
@@ -238,19 +247,6 @@ def _connected(procedure: Procedure) -> Iterator[Session]:
             stack.enter_context(session.subscribe(job.on_frame))
         with session.guard():
             yield session
-
-
-@contextmanager
-def _telling_how_to_resume(procedure: Procedure) -> Iterator[None]:
-    job = procedure.job
-    try:
-        yield
-    except BaseException as error:
-        if isinstance(error, Overflow):
-            error.add_note("With other settings, start in a new folder.")
-        elif procedure.can_resume:
-            error.add_note(f"What was taken is kept in {job.file}; to go on, repeat this with --resume.")
-        raise
 
 
 def _lay_out(procedure: Procedure) -> None:

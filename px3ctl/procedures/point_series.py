@@ -16,14 +16,13 @@ from numpy.typing import ArrayLike
 
 from px3ctl.acquisition.executor import Writer
 from px3ctl.acquisition.steps import PlacedStep, Shot, Step
-from px3ctl.acquisition.writer import FrameWriter
 from px3ctl.config.settings import Settings
 from px3ctl.hal import Instrument
 from px3ctl.monitor import Progress
 from px3ctl.physics.grid import Floats
 from px3ctl.planning.model import PhysicalModel
 from px3ctl.planning.timing import duration
-from px3ctl.procedures.procedure import Cost, FileSpace, Job, Procedure, check_unmoved
+from px3ctl.procedures.procedure import Cost, FileSpace, FrameWriter, Job, Procedure, check_unmoved
 from px3ctl.processing.averaging import Average, Averager
 from px3ctl.processing.bad_pixels import Flag, Mask, find_defects, flag, known_defects, unstable
 from px3ctl.processing.outliers import Image, noise_ceiling
@@ -207,28 +206,18 @@ class PointSeries(Procedure):
             yield PlacedStep(Step("test", settings=settings))
         if self._needs_fresh_flats:
             self._needs_fresh_flats = False
-            first = points[0]
-            yield PlacedStep(
-                Step("flat", min(first.flat_frames, _FRESH_FLAT_FRAMES), first.settings), FRESH_FLATS
-            )
+            frames = min(points[0].flat_frames, _FRESH_FLAT_FRAMES)
+            yield PlacedStep(Step("flat", frames, points[0].settings), FRESH_FLATS)
         slots = _first_slots(points)
         for done, index in enumerate(indices, 1):
-            point = points[index]
-            yield PlacedStep(
-                Step("flat", point.flat_frames, point.settings),
-                number=index,
-                slot=slots[index] if self.keeps_raw else None,
-                progress=Progress("flat points", done, len(indices)),
-            )
+            flats = Step("flat", points[index].flat_frames, points[index].settings)
+            slot = slots[index] if self.keeps_raw else None
+            yield PlacedStep(flats, index, slot, progress=Progress("flat points", done, len(indices)))
         with_sample = [index for index in indices if points[index].sample_frames]
         for done, index in enumerate(with_sample, 1):
-            point = points[index]
-            yield PlacedStep(
-                Step("sample", point.sample_frames, point.settings),
-                number=index,
-                slot=slots[index] + point.flat_frames if self.keeps_raw else None,
-                progress=Progress("sample points", done, len(with_sample)),
-            )
+            sample = Step("sample", points[index].sample_frames, points[index].settings)
+            slot = slots[index] + points[index].flat_frames if self.keeps_raw else None
+            yield PlacedStep(sample, index, slot, progress=Progress("sample points", done, len(with_sample)))
         yield PlacedStep(Step("rest"))
 
     @cached_property

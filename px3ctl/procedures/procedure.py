@@ -1,4 +1,4 @@
-"""What a recorded procedure is: a request, the steps that follow from it, and whether it may resume."""
+"""What a recorded procedure is: a request, its steps, the writer of their frames, and whether it resumes."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import math
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -23,6 +24,7 @@ from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
 from px3ctl.errors import InputError
 from px3ctl.hal import Instrument, SampleStage
+from px3ctl.hal.stage import AXES
 from px3ctl.monitor import Monitor
 from px3ctl.planning.plan import Plans
 from px3ctl.planning.planner import plan_experiment
@@ -94,21 +96,19 @@ class FileSpace:
     fresh_flat_steps: tuple[int, ...] = ()
 
 
+@dataclass
 class Procedure(ABC):
-    """Yields steps and analyses the file that they fill. It touches no device.
+    """Yields steps and analyses the file that they fill. It touches no device."""
 
-    It is made from a job, its plan, and the unfinished file if the job resumes one.
-    """
+    job: Job
+    optimum: Plans | None
+    stored: RunFile | None
+    """The unfinished file, if the job resumes one."""
 
     name: ClassVar[str]
     can_resume: ClassVar[bool] = True
     other_files: ClassVar[tuple[str, ...]] = ()
     """What is written beside the run file and its report."""
-
-    def __init__(self, job: Job, optimum: Plans | None, stored: RunFile | None) -> None:
-        self.job = job
-        self.optimum = optimum
-        self.stored = stored
 
     @classmethod
     def check_job(cls, job: Job) -> None:
@@ -122,10 +122,7 @@ class Procedure(ABC):
 
     @classmethod
     def plan(cls, job: Job) -> Plans | None:
-        def report(done: int, total: int) -> None:
-            job.monitor.report("voltages", done, total)
-
-        return plan_experiment(job.experiment, job.config, report)
+        return plan_experiment(job.experiment, job.config, partial(job.monitor.report, "voltages"))
 
     @classmethod
     def as_recorded(cls, job: Job) -> Job:
@@ -169,6 +166,36 @@ class Procedure(ABC):
     @abstractmethod
     def results(self, run: RunFile) -> Results:
         """From the file alone, with the job's regions."""
+
+
+class FrameWriter(Writer):
+    """Writes each step's frames to consecutive slots. Only what a file lacks is given slots in it."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder = recorder
+        self._stored = 0  # of the step in progress
+
+    def store(self, placed: PlacedStep, shot: Shot) -> None:
+        if placed.slot is None:
+            return
+        self.recorder.write_frame(
+            placed.slot + self._stored,
+            shot.counts,
+            kind=shot.kind,
+            good=shot.good,
+            step=shot.step,
+            unique_id=shot.unique_id,
+            angle_deg=shot.angle_deg,
+            **asdict(shot.settings),
+            **{f"{axis}_mm": shot.positions_mm.get(axis, math.nan) for axis in AXES},
+        )
+        self._stored += 1
+
+    def complete(self, placed: PlacedStep) -> None:
+        self._stored = 0
+
+    def commit(self) -> None:
+        self.recorder.commit()
 
 
 def briefing_lines(

@@ -8,7 +8,7 @@ from functools import partial
 
 from px3ctl.acquisition.steps import PlacedStep
 from px3ctl.config.settings import FOCI
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError, not_one_of
 from px3ctl.planning.limits import search_axes
 from px3ctl.planning.plan import Plans
 from px3ctl.procedures.point_series import PointSeries, PointWriter
@@ -68,8 +68,7 @@ class Screen(PointSeries):
     def check_job(cls, job: Job) -> None:
         strategy = job.options["strategy"]
         if strategy not in STRATEGIES:
-            hint = suggest(str(strategy), STRATEGIES)
-            raise InputError(f"strategy: {strategy!r} is not one of {', '.join(STRATEGIES)}{hint}")
+            raise InputError(f"strategy: {not_one_of(str(strategy), STRATEGIES)}")
         check_screenable(job.experiment)
 
     @classmethod
@@ -101,7 +100,10 @@ class Screen(PointSeries):
         grid = self._grid
         with stored_points(run) as stored:
             points = self._adopt(stored)
-            read: ReadPoint = partial(_read, stored, points)
+
+            def read(index: int) -> MeasuredPoint:
+                return stored.read(index, points[index])
+
             layout = self._layout(read, stored, "give them to `px3ctl finish` with --roi")
             positions = {}
             for position, point in enumerate(points):
@@ -170,7 +172,3 @@ class Screen(PointSeries):
             return layout
         cause = "a region has no usable pixels" if experiment.analysis.regions else layout.warnings[0]
         raise InputError(f"{self.job.file}: {cause}; the points are kept, so set the regions and {remedy}")
-
-
-def _read(stored: StoredPoints, points: list[Point], index: int) -> MeasuredPoint:
-    return stored.read(index, points[index])

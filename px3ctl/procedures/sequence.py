@@ -12,7 +12,6 @@ import numpy as np
 
 from px3ctl.acquisition.executor import Writer
 from px3ctl.acquisition.steps import PlacedStep, Step
-from px3ctl.acquisition.writer import FrameWriter
 from px3ctl.config.experiment import Experiment
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.config.settings import Settings
@@ -20,7 +19,14 @@ from px3ctl.errors import InputError, LimitError
 from px3ctl.hal import Instrument
 from px3ctl.planning.steps import overflow_tests
 from px3ctl.planning.timing import duration, step_s
-from px3ctl.procedures.procedure import MAX_FRAMES_IN_FILE, Cost, FileSpace, Procedure, check_unmoved
+from px3ctl.procedures.procedure import (
+    MAX_FRAMES_IN_FILE,
+    Cost,
+    FileSpace,
+    FrameWriter,
+    Procedure,
+    check_unmoved,
+)
 from px3ctl.storage.layout import POSITIONS
 from px3ctl.storage.output import describe_time
 from px3ctl.storage.recorder import Recorder
@@ -28,8 +34,6 @@ from px3ctl.storage.runfile import RunFile
 
 RESULT_FRAMES = 8
 """The images take about this many frames' space."""
-
-
 _SLACK_S = 3.0
 _SLABS = (
     " (simulated slabs do not); describe one cylinder with sample.matrix, or make room for capillaries with "
@@ -87,9 +91,9 @@ class StepSequence(Procedure):
         angles = [step.angle_deg for step in self._steps if step.angle_deg is not None]
         heights = [step.vertical_mm for step in self._steps if step.vertical_mm is not None]
         try:
-            for angle_deg in _extremes(angles):
+            for angle_deg in (min(angles), max(angles)) if angles else ():
                 stage.check_angle(angle_deg)
-            for height_mm in _extremes(heights):
+            for height_mm in (min(heights), max(heights)) if heights else ():
                 stage.check_position("vertical", height_mm)
         except LimitError as error:
             slabs = _SLABS if "rotate" in str(error) and self.job.config.simulator else ""
@@ -115,7 +119,13 @@ class StepSequence(Procedure):
 
     @cached_property
     def _steps(self) -> list[Step]:
-        return _with_settings(self.steps(), self.optimum.best if self.optimum else None)
+        """Each with the settings that are in force for it."""
+        settled = []
+        settings: Settings | None = self.optimum.best if self.optimum else None
+        for step in self.steps():
+            settings = step.settings or settings
+            settled.append(replace(step, settings=settings))
+        return settled
 
     @cached_property
     def _kept(self) -> ResumePoint:
@@ -162,20 +172,6 @@ class ResumePoint:
     planned_steps: int = 0
     next_number: int = 0
     next_slot: int = 0
-
-
-def _extremes(values: list[float]) -> list[float]:
-    return [min(values), max(values)] if values else []
-
-
-def _with_settings(steps: list[Step], first: Settings | None) -> list[Step]:
-    """Each step with the settings that are in force for it."""
-    settled = []
-    settings = first
-    for step in steps:
-        settings = step.settings or settings
-        settled.append(replace(step, settings=settings))
-    return settled
 
 
 def _resume_point(stored: RunFile, steps: list[Step]) -> ResumePoint:

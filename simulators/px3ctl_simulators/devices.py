@@ -6,22 +6,10 @@ import math
 from collections.abc import Callable, Generator
 from dataclasses import replace
 
+from px3ctl.config.settings import DetectorSettings, SourceSettings
 from px3ctl.errors import BeamError, DeviceError
-from px3ctl.hal import (
-    Check,
-    Context,
-    DetectorSettings,
-    Frame,
-    Instrument,
-    PhotonCountingDetector,
-    SampleStage,
-    SourceSettings,
-    SourceState,
-    SourceStatus,
-    VirtualClock,
-    XraySource,
-)
-from px3ctl.hal.source import Lapsed
+from px3ctl.hal import Check, Context, Frame, Instrument, PhotonCountingDetector, SampleStage, VirtualClock
+from px3ctl.hal.source import Lapsed, SourceState, SourceStatus, XraySource
 from px3ctl.pixirad import CountMode
 from px3ctl_simulators.scene import MOTOR_MM_S, TRAVEL_MM, Scene, quantise_kev
 

@@ -112,7 +112,7 @@ def test_records_in_other_units_are_converted(rig):
         assert not failures(stage) and stage.rotation_limits_deg == pytest.approx((-720, 720))
         for into_beam, position_mm in ((True, 0), (False, 10)):
             stage.move(into_beam)
-            assert rig.servers.stage.translation.position == pytest.approx(position_mm)
+            assert rig.servers.stage.axes["translation"].position == pytest.approx(position_mm)
         assert stage.rotate(30) == pytest.approx(30, abs=1e-3) == rig.servers.stage.angle_deg
 
 

@@ -13,9 +13,8 @@ from px3ctl_simulators.scene import MOTOR_MM_S, TRAVEL_MM
 from px3ctl_simulators.wire.faults import Faults
 from px3ctl_simulators.wire.ioc import Choice, Records
 
-TRANSLATION = "PX3SIM:m1"
-ROTATION = "PX3SIM:m2"
-FURTHER = {"vertical": "PX3SIM:m3", "centring_x": "PX3SIM:m4", "centring_y": "PX3SIM:m5"}
+_MOTORS = ("translation", "rotation", "vertical", "centring_x", "centring_y")
+RECORDS = {name: f"PX3SIM:m{number}" for number, name in enumerate(_MOTORS, 1)}
 IN_MM = 0.0
 OUT_MM = 10.0
 _FIELD_MM = 0.5
@@ -43,7 +42,6 @@ _CHOICES = {
 class Mechanics:
     """The mechanics, in mm or degrees, which keep their position when the IOC restarts."""
 
-    name: str
     unit: str
     position: float
     velocity: float
@@ -53,37 +51,36 @@ class Mechanics:
 class Stage:
     def __init__(self, spec: StageSpec) -> None:
         velocity = (OUT_MM - IN_MM) / max(spec.move_s, 1e-6)
-        self.translation = Mechanics(TRANSLATION, "mm", OUT_MM, velocity, (-5.0, 25.0))
-        self.rotation = Mechanics(ROTATION, "degrees", 0.0, spec.rotation_deg_s, (-720.0, 720.0))
-        self.further = {
-            name: Mechanics(record, "mm", 0.0, MOTOR_MM_S, TRAVEL_MM[name])
-            for name, record in FURTHER.items()
+        self.axes = {
+            "translation": Mechanics("mm", OUT_MM, velocity, (-5.0, 25.0)),
+            "rotation": Mechanics("degrees", 0.0, spec.rotation_deg_s, (-720.0, 720.0)),
+            **{name: Mechanics("mm", 0.0, MOTOR_MM_S, limits) for name, limits in TRAVEL_MM.items()},
         }
 
     @property
     def positions_mm(self) -> dict[str, float]:
-        return {name: axis.position for name, axis in self.further.items()}
+        return {name: self.axes[name].position for name in TRAVEL_MM}
 
     @property
     def sample_in(self) -> bool:
-        return abs(self.translation.position - IN_MM) < _FIELD_MM
+        return abs(self.axes["translation"].position - IN_MM) < _FIELD_MM
 
     @property
     def angle_deg(self) -> float:
-        return self.rotation.position
+        return self.axes["rotation"].position
 
 
 class Motor:
     """Writing `.EGU` stands for an IOC that was set up in that unit: the other fields follow it."""
 
-    def __init__(self, axis: Mechanics, faults: Faults, clock: Clock) -> None:
+    def __init__(self, name: str, axis: Mechanics, faults: Faults, clock: Clock) -> None:
         self._axis = axis
         self._faults = faults
         self._clock = clock
         self._turn = asyncio.Lock()
         self._orders = 0  # each order ends the move before it
         self._unit = 1.0
-        self.records = records = Records(axis.name)
+        self.records = records = Records(RECORDS[name])
         low, high = axis.limits
         target = records.add(".VAL", axis.position, self._on_target, precision=3)
         target.refuses = lambda: bool(records[".DISP"])
@@ -91,15 +88,15 @@ class Motor:
         records.add(".STOP", 0, self._on_stop)
         records.add(".SPMG", Choice(("Stop", "Pause", "Move", "Go"), _GO), self._on_mode)
         records.add(".EGU", axis.unit, self._on_unit)
-        for name, limit in {"LLM": low, "HLM": high}.items():
-            records.add(f".{name}", limit, partial(self._on_limit, f".D{name}", -1))
-            records.add(f".D{name}", limit, partial(self._on_limit, f".{name}", 1))
-        for name, value in {**_PLAIN_FIELDS, **_PLAIN_FLAGS, **_CHOICES, ".VELO": axis.velocity}.items():
-            records.add(name, value, self._accept)
+        for field, limit in {"LLM": low, "HLM": high}.items():
+            records.add(f".{field}", limit, partial(self._on_limit, f".D{field}", -1))
+            records.add(f".D{field}", limit, partial(self._on_limit, f".{field}", 1))
+        for field, value in {**_PLAIN_FIELDS, **_PLAIN_FLAGS, **_CHOICES, ".VELO": axis.velocity}.items():
+            records.add(field, value, self._accept)
         records.add(".RBV", axis.position, precision=3)
         records.add(".RTYP", "motor")
-        for name in (".MOVN", ".HLS", ".LLS", ".LVIO", ".TDIR"):
-            records.add(name, 0)
+        for field in (".MOVN", ".HLS", ".LLS", ".LVIO", ".TDIR"):
+            records.add(field, 0)
         records.add(".DMOV", 1)
         records.add(".MSTA", float(_DONE))
 

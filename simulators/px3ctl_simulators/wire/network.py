@@ -19,6 +19,7 @@ from px3ctl_simulators.wire.ioc import LOOPBACK
 from px3ctl_simulators.wire.packets import CALIBRATION, GROUP, Image
 from px3ctl_simulators.wire.sensor import SimulatedExposure, SimulatedSensor
 
+PORTS = ("image_port", "status_port", "alarm_port")
 _STRANGER = "127.0.0.2"
 _UNITS = {"READ_TCOLD": "°C", "READ_THOT": "°C", "READ_BOX_TEMP": "°C", "READ_BOX_HUM": "%", "READ_HV": "V"}
 _QUIET_PORTS = range(12000, 32000)
@@ -64,7 +65,8 @@ class Sender:
         self._image_s = sensor.scene.config.detector.readout_s / 2
         self._announced: SimulatedExposure | None = None
         self._frames = 0
-        self.image_port, self.status_port, self.alarm_port = _free_ports(3)
+        self.ports = dict(zip(PORTS, _free_ports(len(PORTS)), strict=True))
+        self._image_port = self.ports["image_port"]
         self._socket = socket.socket(type=socket.SOCK_DGRAM)
         self._socket.bind((LOOPBACK, 0))
 
@@ -73,10 +75,10 @@ class Sender:
 
     def take_status(self, readings: dict[str, float], alarms: dict[str, str] | None) -> None:
         lines = [f"{key} {value:.2f} {_UNITS.get(key, '')}".strip() for key, value in readings.items()]
-        self._send_text([f"DETECTOR {SERIAL}", *lines], self.status_port)
+        self._send_text([f"DETECTOR {SERIAL}", *lines], "status_port")
         if alarms is not None:
             lines = [f"{name}_ALARM_STATUS {state}" for name, state in alarms.items()]
-            self._send_text([f"BOX {SERIAL} ALARMS", *lines], self.alarm_port)
+            self._send_text([f"BOX {SERIAL} ALARMS", *lines], "alarm_port")
 
     def take_image(self, image: Image, damaged: list[NDArray[np.uint8]] | None, due_s: float) -> None:
         if image.exposure is not self._announced and not image.tag & CALIBRATION:
@@ -86,7 +88,7 @@ class Sender:
         if self._sensor.faults.strikes("stray-packets"):
             self._send_strays(image)
         datagrams = list(image.datagrams) if damaged is None else damaged
-        address = (LOOPBACK, self.image_port)
+        address = (LOOPBACK, self._image_port)
         for first in range(0, len(datagrams), GROUP):
             share_left = max(1 - (first + GROUP) / len(datagrams), 0)
             self._pace(due_s - share_left * self._image_s)
@@ -94,9 +96,9 @@ class Sender:
                 for datagram in datagrams[first : first + GROUP]:
                     self._socket.sendto(datagram.data, address)
 
-    def _send_text(self, lines: list[str], port: int) -> None:
+    def _send_text(self, lines: list[str], port: str) -> None:
         with suppress(OSError):
-            self._socket.sendto("\n".join([*lines, ""]).encode("latin-1"), (LOOPBACK, port))
+            self._socket.sendto("\n".join([*lines, ""]).encode("latin-1"), (LOOPBACK, self.ports[port]))
 
     def _send_strays(self, image: Image) -> None:
         """Another box on the same network: the same labels, on other pixels."""
@@ -104,7 +106,7 @@ class Sender:
             stranger.bind((_STRANGER, 0))
             for datagram in image.datagrams[:10].copy():
                 datagram[4:] ^= 0x55
-                stranger.sendto(datagram.data, (LOOPBACK, self.image_port))
+                stranger.sendto(datagram.data, (LOOPBACK, self._image_port))
 
     def _pace(self, due_s: float) -> None:
         if (early_s := due_s - self._clock.now()) > 0:
@@ -124,7 +126,7 @@ class Sender:
             return 0
         for line in table.splitlines()[1:]:
             _, local, _, _, queues = line.split(maxsplit=5)[:5]
-            if local.endswith(f":{self.image_port:04X}"):
+            if local.endswith(f":{self._image_port:04X}"):
                 return int(queues.partition(":")[2], 16)
         return 0
 

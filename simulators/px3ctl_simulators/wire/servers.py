@@ -20,8 +20,8 @@ from px3ctl_simulators.wire.tube import SerialLine, Tube
 
 _SCAN_S = 0.2
 _ADDRESSES = (
-    *("port", "camera", "image", "translation", "rotation", "environment", *motor.FURTHER),
-    *("host", "listen", "command_port", "image_port", "status_port", "alarm_port"),
+    *("port", "camera", "image", "environment", *motor.RECORDS),
+    *("host", "listen", "command_port", *network.PORTS),
 )
 
 
@@ -111,36 +111,27 @@ class Servers:
     def devices(self, client_clock: Clock) -> dict[str, dict[str, Any]]:
         """The device tables of an instrument file for these servers, with the file's own options kept."""
         epics = {"environment": self.environment}
-        motors = {"translation": motor.TRANSLATION, **motor.FURTHER}
-        if self.scene.can_rotate:
-            motors["rotation"] = motor.ROTATION
-        positions = {"in_mm": motor.IN_MM, "out_mm": motor.OUT_MM}
-        tables: dict[str, tuple[str, dict[str, Any]]] = {
-            "source": ("hamamatsu", {"port": self.serial_port}),
-            "detector": self._detector_table(client_clock),
-            "stage": ("epics-motor", {**motors, **positions, **epics}),
-        }
-        return {
-            role: {"driver": driver, "options": options | getattr(self._config, role).options}
-            for role, (driver, options) in tables.items()
-        }
-
-    def _detector_table(self, client_clock: Clock) -> tuple[str, dict[str, Any]]:
-        shared = {
+        stage = {**motor.RECORDS, "in_mm": motor.IN_MM, "out_mm": motor.OUT_MM, **epics}
+        if not self.scene.can_rotate:
+            del stage["rotation"]
+        detector = {
             "host": ioc.LOOPBACK,
             "command_port": self._command_port,
             "autocalibration_s": box.CALIBRATION_S * client_clock.speed / self.clock.speed,
         }
-        if not self._direct:
-            return "pixirad", {"camera": CAMERA, "image": IMAGE, **shared, "environment": self.environment}
-        return "pixirad-box", {
-            **shared,
-            "listen": ioc.LOOPBACK,
-            "image_port": self._sender.image_port,
-            "status_port": self._sender.status_port,
-            "alarm_port": self._sender.alarm_port,
-            "piii_conf": list(box.PIII_CONF),
-            "vbg": box.VBG,
+        if self._direct:
+            detector |= {"listen": ioc.LOOPBACK, **self._sender.ports}
+            detector |= {"piii_conf": list(box.PIII_CONF), "vbg": box.VBG}
+        else:
+            detector |= {"camera": CAMERA, "image": IMAGE, **epics}
+        tables: dict[str, tuple[str, dict[str, Any]]] = {
+            "source": ("hamamatsu", {"port": self.serial_port}),
+            "detector": ("pixirad-box" if self._direct else "pixirad", detector),
+            "stage": ("epics-motor", stage),
+        }
+        return {
+            role: {"driver": driver, "options": options | getattr(self._config, role).options}
+            for role, (driver, options) in tables.items()
         }
 
     def _run_ioc(self, started: Future[None]) -> None:
@@ -160,8 +151,9 @@ class Servers:
 
     async def _serve(self, started: Future[None]) -> None:
         loop, wake = self._running = asyncio.get_running_loop(), asyncio.Event()
-        axes = self.stage.translation, self.stage.rotation, *self.stage.further.values()
-        groups = [motor.Motor(axis, self.faults, self.clock).records for axis in axes]
+        groups = [
+            motor.Motor(name, axis, self.faults, self.clock).records for name, axis in self.stage.axes.items()
+        ]
         if not self._direct:
             camera = CameraRecords(self.box, self.sensor, warm=self._options.box.starts_warm)
             await camera.start()
