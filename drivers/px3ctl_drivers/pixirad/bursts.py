@@ -196,6 +196,8 @@ class IocBursts:
     def collect(self) -> list[Array]:
         """The arrays of the running burst. Raises Lost, or FrameError if the sequence never ends."""
         due_ids = self._due_ids
+        if not due_ids:
+            raise Lost("no burst was started")
         count = len(due_ids)
         # Acquire is no guide: it returns to 0 before the plugin has the last array.
         self._wait(

@@ -269,7 +269,7 @@ class Cooling(ABC):
         remedy: str,
     ) -> Climate:
         self.clock.sleep(_POLL_S)
-        for _ in polls(timeout_s, _POLL_S, self.clock):
+        for _ in polls(timeout_s - _POLL_S, _POLL_S, self.clock):
             now = look()
             if reached(now):
                 self.progress(task, 1.0)

@@ -183,9 +183,8 @@ class CameraRecords:
             camera.add(actual, quantise_kev(camera[name]))
         camera.add("Acquire", Choice(("Done", "Acquire")), self._on_acquire)
         camera.add("Acquire_RBV", Choice(("Done", "Acquiring")))
-        camera.add(
-            "AutoCalibrate", Choice(("Done", "Calibrate"), 1), self._on_calibrate
-        )  # as st.cmd leaves it
+        # st.cmd leaves it calibrating.
+        camera.add("AutoCalibrate", Choice(("Done", "Calibrate"), 1), self._on_calibrate)
         camera.add("SystemReset", Choice(("Done", "Reset")), self._on_reset)
 
     def _add_readings(self, rows: int, columns: int) -> None:
