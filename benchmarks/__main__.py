@@ -19,6 +19,7 @@ GROUPS = {
     "watching": console.watching,
     "list": console.listing,
     "fdk": reconstruction.beside_rtk,
+    "reconstruction": reconstruction.whole,
     "scan-view": reconstruction.view,
     "volume-memory": reconstruction.memory,
     "length": local.length,

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import importlib.util
+import io
 import os
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -16,20 +18,21 @@ from scipy.ndimage import binary_fill_holes, median_filter
 
 import px3ctl
 from benchmarks.common import Row, fastest, peak_memory_mb
-from benchmarks.element_maps import agents, coarse, experiment_of, solid, solution
+from benchmarks.element_maps import EXAMPLES, agents, coarse, experiment_of, solid, solution
 from px3ctl.processing.geometry import Cone, Orbit
 from px3ctl.reconstruction.basis_materials import Unknowns
-from px3ctl.reconstruction.projections import Projector, map_kinds
+from px3ctl.reconstruction.projections import ScanProcessor, map_kinds
 from px3ctl.storage.scan_index import ScanIndex
 
+RELEASE = "eee683a"
 RTK_PYTHON = "PX3CTL_RTK_PYTHON"
 """The environment variable that names an interpreter with `itk-rtk`."""
 
 
-def projector_of(index: ScanIndex, maps: list[str] | None = None) -> Projector:
+def processor_of(index: ScanIndex, maps: list[str] | None = None) -> ScanProcessor:
     elements = index.experiment.search.elements
     decomposition = Unknowns.of(index, index.config, elements) if elements else None
-    return Projector(index, index.config, map_kinds(index, elements, maps), decomposition)
+    return ScanProcessor(index, index.config, map_kinds(index, elements, maps), decomposition)
 
 
 def rtk_interpreter() -> str | None:
@@ -73,7 +76,7 @@ def beside_rtk() -> Iterator[Row]:
         ours = volume.read("attenuation")
         index = ScanIndex(scan)
         (turn,) = index.turns
-        projections = np.array([each.images[0] for each in projector_of(index, []).stream(turn.views, 1)])
+        projections = np.array([each.images[0] for each in processor_of(index, []).stream(turn.views, 1)])
         summary = volume.summary
         axis = {"axis_offset": summary["axis_offset_px"], "axis_tilt_deg": summary["axis_tilt_deg"]}
         cone = Cone(**vars(Cone.of(index.config)) | axis)
@@ -103,6 +106,53 @@ def beside_rtk() -> Iterator[Row]:
     )
 
 
+def whole() -> Iterator[Row]:
+    """The command, from start to report, beside the last release's. Each is first run once to compile."""
+    experiment = px3ctl.load_experiment(EXAMPLES / "three_agents.toml")
+    experiment = experiment.replace(scan={"time_budget_s": 600, "binning": 4})
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        archive = subprocess.check_output(["git", "-C", EXAMPLES.parent, "archive", RELEASE])
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder / "release", filter="data")
+        scan = px3ctl.scan(experiment, folder).file
+        trees = EXAMPLES.parent, folder / "release"
+        runs = [
+            [_reconstruction(tree, scan, *options) for tree in trees] for options in (["--quick"], [], [], [])
+        ]
+        (read_s,) = fastest(lambda: sum(1 for _ in px3ctl.open_run(scan).iter_frames("sample")), repeats=3)
+    (ours_s, ours_mb), (release_s, release_mb) = np.min(runs[1:], axis=0)
+    work = "Reconstructing a full-size, ten-minute scan of three elements, binned by 4"
+    yield Row(
+        work,
+        f"{ours_s:.1f} s",
+        f"{release_s:.1f} s (release 1.1)",
+        ours_s / release_s,
+        "at most 0.5",
+        ours_s <= release_s / 2,
+    )
+    yield Row(
+        "Its memory",
+        f"{ours_mb:.0f} MB",
+        f"{release_mb:.0f} MB",
+        ours_mb / release_mb,
+        "at most 1",
+        ours_mb <= release_mb,
+    )
+    yield Row(
+        "Its time over reading the file", f"{ours_s:.1f} s", f"{read_s:.2f} s", ours_s / read_s, "none", True
+    )
+
+
+def _reconstruction(tree: Path, scan: Path, *options: str) -> tuple[float, float]:
+    """The seconds and the peak MB of the command in a source tree."""
+    with tempfile.TemporaryDirectory(dir=scan.parent) as out:
+        arguments = ["reconstruct", str(scan), "--out", out, *options]
+        code = f"import sys; sys.path.insert(0, {str(tree)!r}); from px3ctl.cli import run_app; assert not run_app({arguments})"
+        start = time.perf_counter()
+        peak_mb = peak_memory_mb(code)
+        return time.perf_counter() - start, peak_mb
+
+
 def view() -> Iterator[Row]:
     three = agents(50, 30, 80).replace(
         search={"voltage_kv": 90}, scan={"projections": 3, "time_budget_s": 40}
@@ -115,11 +165,11 @@ def view() -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as folder:
             scan = px3ctl.scan(experiment, folder, instrument={"simulator": {"counter_error_share": 0.004}})
             index = ScanIndex(scan)
-            projector = projector_of(index)
+            processor = processor_of(index)
             middle = index.turns[0].views[1]
             frame = scan.frames("sample")[0]
             ours, baseline = _least_cpu_s(
-                lambda p=projector, v=middle: p.project(p.read(v)),
+                lambda p=processor, v=middle: list(p.stream([v], 1)),
                 lambda f=frame: median_filter(f, (1, 3, 3)),
             )
         frames = sum(len(take.slots) for take in middle.takes)

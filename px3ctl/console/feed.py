@@ -17,7 +17,7 @@ from px3ctl.config.settings import Settings
 from px3ctl.processing.averaging import average
 from px3ctl.processing.flat_field import FlatField
 from px3ctl.processing.outliers import Counts
-from px3ctl.radiography.live import Exposure, Meter, View
+from px3ctl.radiography.live import Exposure, LiveImage, Meter
 
 MAX_AVERAGE = 64
 FLAT_FRAMES = 10
@@ -53,13 +53,13 @@ class Snapshot:
     """Held while it is worked on, so that several pages share the work."""
 
     @cached_property
-    def view(self) -> View:
+    def view(self) -> LiveImage:
         mean = self.total.astype(np.float32)
         mean /= len(self.frames)
         return self.flat_set.meter.view(mean, len(self.frames), self.flat_set.flat)
 
     @cached_property
-    def cleaned_view(self) -> View:
+    def cleaned_view(self) -> LiveImage:
         """Without counter errors, as a run would measure it. Too slow for every image."""
         flat = self.flat_set.flat
         mean = average(self.frames, flat=flat.mean if flat else None).mean

@@ -17,7 +17,7 @@ from px3ctl.processing.averaging import average
 from px3ctl.processing.bad_pixels import filled
 from px3ctl.processing.outliers import Image
 from px3ctl.reconstruction.basis_materials import Unknowns
-from px3ctl.reconstruction.projections import Projector, ScanFlats, map_kinds
+from px3ctl.reconstruction.projections import ScanFlats, ScanProcessor, map_kinds
 from px3ctl.storage.nxtomo import TomoEntry, add_entry
 from px3ctl.storage.output import check_output, to_json, whole_file, write_csv, write_text
 from px3ctl.storage.runfile import export_facts
@@ -60,14 +60,14 @@ class ScanExport:
         path = out / "scan.nx"
         self._total += index.views * bool(self._elements)
         check_output(out, [path.name], self._bytes(2 * self._images + len(self._elements) * index.views))
-        projector = self._projector()
+        processor = self._processor()
         with whole_file(path) as partial, h5py.File(partial, "w") as file:
             file.attrs["creator"] = "px3ctl"
             for turn, pair in self._parts:
                 self._add_bins(file, turn, pair)
-            if projector is not None:
+            if processor is not None:
                 for turn in index.turns:
-                    self._add_elements(file, turn, projector)
+                    self._add_elements(file, turn, processor)
         return [path]
 
     def write_tiffs(self, out: Path) -> list[Path]:
@@ -153,16 +153,18 @@ class ScanExport:
             for stack, image in zip(stacks, frame, strict=True):
                 stack[number] = image
 
-    def _projector(self) -> Projector | None:
+    def _processor(self) -> ScanProcessor | None:
         index = self._index
         if not self._elements:
             return None
         decomposition = Unknowns.of(index, index.config, self._elements)
         for warning in decomposition.warnings:
             log.warning("%s", warning)
-        return Projector(index, index.config, map_kinds(index, self._elements, self._elements), decomposition)
+        return ScanProcessor(
+            index, index.config, map_kinds(index, self._elements, self._elements), decomposition
+        )
 
-    def _add_elements(self, file: h5py.File, turn: Turn, projector: Projector) -> None:
+    def _add_elements(self, file: h5py.File, turn: Turn, processor: ScanProcessor) -> None:
         """As transmissions under a flat of ones, so that a tool's usual logarithm gives g/cm²."""
         angles_deg = np.array([turn.angles_deg[0], *turn.angles_deg])
         stacks = []
@@ -179,7 +181,7 @@ class ScanExport:
             )
             stacks.append(add_entry(file, self._index, entry))
             stacks[-1][1] = np.ones(self._shape, np.float32)
-        for number, projection in enumerate(projector.stream(turn.views, threads=1), 2):
+        for number, projection in enumerate(processor.stream(turn.views, threads=1), 2):
             for stack, image in zip(stacks, projection.images, strict=False):
                 stack[number] = np.exp(-image / _MG_PER_G)
             self._count()

@@ -22,7 +22,7 @@ from px3ctl.planning.warnings import view_warnings
 from px3ctl.procedures.procedure import briefing_lines
 from px3ctl.processing.averaging import Average, Averager
 from px3ctl.radiography.centring import NothingInView, Placement, locate
-from px3ctl.radiography.live import Exposure, Meter, View
+from px3ctl.radiography.live import Exposure, LiveImage, Meter
 from px3ctl.storage.output import describe_time
 
 _LONGEST_S = 1.0
@@ -98,7 +98,7 @@ def preview_time_s(config: InstrumentConfig, settings: Settings, frames: int) ->
 
 def take_preview(
     session: Session, experiment: Experiment, settings: Settings, frames: int
-) -> tuple[View, Exposure]:
+) -> tuple[LiveImage, Exposure]:
     """EMITS X-RAYS, and leaves the sample in the beam."""
     flat, sample = _take_means(session, _preview_steps(settings, frames), Monitor())
     meter = Meter(experiment, session.config, session.settings)

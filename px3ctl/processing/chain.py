@@ -117,4 +117,4 @@ class Chain:
         sums = np.array([flat, flat * by_column])
         gain = self.dead_time.gain(by_column) if self.dead_time else 1
         profile = ColumnProfile(sums=np.array([flat, sums[1] * gain]), good=good)
-        return OpenBeam.find(sums, profile, good if covered is None else ~covered, self.cues)
+        return OpenBeam.find(sums, profile, covered, self.cues)

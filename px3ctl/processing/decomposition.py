@@ -30,8 +30,8 @@ HOPELESS = 10
 """A ray is filled in where its error is this many times that on the element's described ray."""
 POOR = 3
 """Likewise for the rays that such a gap grows over, so that it is filled from sound ones."""
-_ABSORBANCE_STEP = 0.06  # between groups, in the root of the absorbance
-_TILT_STEP = 0.1  # between groups, in a bin's absorbance less that of all
+_ABSORBANCE_STEP = 0.025  # between groups, in the root of the absorbance
+_TILT_STEP = 0.08  # between groups, in a bin's transmission over that of all
 _FLUX_STEP = 0.04
 _DARKEST = 1e-6  # transmission
 _MAX_STEPS = 15
@@ -161,19 +161,19 @@ class Decomposer:
 
     def _groups(self, level: Image, open_counts: Floats) -> tuple[Indices, Indices]:
         """Each ray's group (row, column), and each group's size."""
-        logs = np.log(np.maximum(level, np.float32(_DARKEST)))
-        total = np.log(
-            np.maximum(np.tensordot((open_counts / open_counts.sum()).astype(np.float32), level, 1), _DARKEST)
-        )
+        shares = (open_counts / open_counts.sum()).astype(np.float32)
+        total = np.maximum(np.tensordot(shares, level, 1), np.float32(_DARKEST))
         # The spectrum changes fastest in the first matter, which takes the soft photons.
-        depth = np.sqrt(np.maximum(np.float32(0.04) - total, 0)) / np.float32(_ABSORBANCE_STEP)
-        tilts = np.arcsinh(logs - total) / np.float32(_TILT_STEP)
-        keys = self._brightness_steps.copy()
-        for steps in (depth, *tilts):
-            keys *= 101
-            keys += np.rint(steps).astype(np.int64)
-        _, group, sizes = np.unique(keys, return_inverse=True, return_counts=True)
-        return group.reshape(keys.shape), sizes
+        depth = np.sqrt(np.maximum(np.float32(0.04) - np.log(total), 0))
+        keys = 1009 * self._brightness_steps + np.rint(depth / np.float32(_ABSORBANCE_STEP)).astype(np.int64)
+        for image in level:
+            # A root, like the noise, takes coarser steps where a bin is dark.
+            tilt = np.sqrt(image / total)
+            keys *= 1009
+            keys += np.rint(tilt * np.float32(2 / _TILT_STEP)).astype(np.int64)
+        ordered = np.sort(keys, axis=None)
+        group = np.searchsorted(ordered[np.diff(ordered, prepend=ordered[0] - 1) != 0], keys)
+        return group, np.bincount(group.ravel())
 
 
 def solve(model: ForwardModel, logs: Floats, most: Floats) -> tuple[Floats, Floats]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,7 @@ DRIFT_WARNING = 0.02
 _MAX_DRIFT = 0.15  # beyond this, what looks like open beam is more likely covered by the sample
 _LEAST_HARDENING = 0.04  # of the absorbance; even water takes that much more from the low bin
 _SIGMAS = 4
+_UNSEEN_MATTER = 2  # times a profile's noise: objects so faint may be among its brightest columns
 _SLIGHT = 0.005  # absorbance
 
 
@@ -85,6 +86,13 @@ class ColumnProfile:
         found: Columns = binary_erosion(level, iterations=self.window, border_value=1) & self.good
         return found & bool(found.sum() >= self.window)
 
+    def darkest(self, width: int) -> Columns:
+        """The stretch of this many columns that absorbs most, and a margin."""
+        sums = np.convolve(self.total, np.ones(min(width, self.good.size)), mode="valid")
+        first = int(sums.argmax())
+        columns = np.arange(self.good.size)
+        return (first - self.window <= columns) & (columns < first + width + self.window)
+
     def _absorbance(self, flat: Floats, sample: Floats) -> Floats:
         columns = np.arange(self.good.size)
         values = np.log(np.maximum(flat[self.good], 0.01) / np.maximum(sample[self.good], 0.01))
@@ -104,8 +112,8 @@ class DriftCues:
     """Behind thin, light matter. None without a model."""
     surroundings: tuple[float, ...] = ()
     """The absorbance of the container, and of the matrix within it."""
-    sample_fits: bool = False
-    """Whether the sample is described as narrower than the field."""
+    sample_columns: int | None = None
+    """The sample's described width, where it is one body that is narrower than the field."""
 
     def is_matter(self, absorbance: Floats, noise: float) -> bool:
         """Of an absorbance (bin) in the brightest columns."""
@@ -119,7 +127,7 @@ class DriftCues:
         if beyond_drift > _SIGMAS * noise + _LEAST_HARDENING * level + 0.5 * abs(of_drift):
             # Without a model, only the sign tells matter from the pile-up that a weaker source relieves.
             return self.matter_hardening is not None or hardening > 0
-        if self.sample_fits or self.matter_hardening is None:
+        if self.sample_columns or self.matter_hardening is None:
             return False
         # A large loss goes to the likelier cause; a slight one is drift unless that is ruled out.
         margin = 0 if level > _SLIGHT else 3 * noise
@@ -134,7 +142,7 @@ class OpenBeam:
     columns: Columns
     """None is set where matter covers them all."""
     change: Floats
-    """Per bin, the counts in the sample frames over those in the flats; 1 where that is unknown."""
+    """Per bin, the counts in the sample frames over those in the flats; 1 where that is not sure."""
     drift: float | None
     """The relative change of both bins together."""
 
@@ -151,14 +159,18 @@ class OpenBeam:
         return cls(np.zeros(columns, bool), np.ones(2), None)
 
     @classmethod
-    def find(cls, sums: Floats, profile: ColumnProfile, free: Columns, cues: DriftCues) -> OpenBeam:
-        """Among the `free` columns. The `profile` is corrected for dead time, which can hide light matter."""
-        beam = cls.in_columns(sums, profile.brightest & free)
+    def find(cls, sums: Floats, profile: ColumnProfile, covered: Columns | None, cues: DriftCues) -> OpenBeam:
+        """Outside the `covered` columns. The `profile` is corrected for dead time, which can hide matter."""
+        if covered is None and cues.sample_columns:
+            covered = profile.darkest(cues.sample_columns)
+        beam = cls.in_columns(sums, profile.brightest if covered is None else profile.brightest & ~covered)
         if beam.drift is None:
             return beam
         noise = float(np.sqrt((profile.bin_noise[:, beam.columns] ** 2).sum()) / beam.columns.sum())
         if abs(beam.drift) > _MAX_DRIFT or cues.is_matter(-np.log(beam.change), noise):
-            return cls.unseen(free.size)
+            return cls.unseen(profile.good.size)
+        if covered is None and abs(beam.drift) < _UNSEEN_MATTER * profile.noise:
+            return replace(beam, change=np.ones(2))
         return beam
 
 

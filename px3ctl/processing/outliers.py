@@ -6,6 +6,8 @@ shape (bin, row, column). A flat gives the pixels' gains, and is NaN at bad pixe
 
 from __future__ import annotations
 
+from itertools import product
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,6 +21,7 @@ SIGMAS = 6.0
 _BEYOND_NEIGHBOURS = 4.5  # past the second most extreme of eight, itself 0.85 sigma out
 _ROUNDS = 3
 _SAMPLE_SIZE = 5000
+_BAND_PIXELS = 2**16  # at a time, to stay in the processor's cache
 _MAX_TRANSMISSION = 1.5
 _ROW_STEPS = np.array([-1, -1, -1, 0, 0, 1, 1, 1])[:, None]
 _COLUMN_STEPS = np.array([-1, 0, 1, -1, 1, -1, 0, 1])[:, None]
@@ -53,11 +56,11 @@ def outliers_in_frame(frame: Counts, flat: Image | None) -> Indices:
     if min(frame.shape[1:]) < 3:
         return np.empty(0, np.intp)
     flat = np.ones(frame.shape, np.float32) if flat is None else flat
-    level = _level(frame, flat)
-    limits = _BEYOND_NEIGHBOURS * _spread_down_columns(level, flat).ravel()
-    suspects = _suspects(level, flat, limits)
-    margins = limits[suspects // frame[0].size] / np.sqrt(flat.take(suspects))
-    return _beyond_neighbours(level, suspects, margins)
+    with np.errstate(all="ignore"):
+        limits = _BEYOND_NEIGHBOURS / 2 * _spread_down_columns(frame, flat).ravel()
+        suspects = _suspects(frame, flat, limits)
+        margins = limits[suspects // frame[0].size] / np.sqrt(flat.take(suspects))
+    return _beyond_neighbours(frame, flat, suspects, margins)
 
 
 def outliers_in_pair(first: Counts, second: Counts, flat: Image | None, spread: Image) -> list[Indices]:
@@ -92,12 +95,11 @@ def without_changes(suspects: Indices, frame: Counts, reference: Image | Counts,
 
 
 def _level(counts: Counts, flat: Image) -> Image:
-    """Stabilised counts with the gains divided out; NaN where the flat has no counts."""
+    """Half the stabilised counts, with the gains divided out; not finite where the flat has no counts."""
+    level = np.add(counts, np.float32(0.375), dtype=np.float32)
     with np.errstate(all="ignore"):
-        level = stabilised(counts)
-        level /= np.sqrt(flat)
-    level[np.isinf(level)] = np.nan
-    return level
+        level /= flat
+    return np.sqrt(level, out=level)
 
 
 def _spread(differences: Image) -> Image:
@@ -109,51 +111,61 @@ def _spread(differences: Image) -> Image:
     return np.maximum(spreads, 1, dtype=np.float32)[:, None, None]
 
 
-def _spread_down_columns(level: Image, flat: Image) -> Image:
-    stride = max((level.shape[1] - 1) // 16, 1)
-    return _spread((level[:, 1::stride] - level[:, :-1:stride]) * np.sqrt(flat[:, 1::stride]))
+def _levels_around(frame: Counts, flat: Image | None, at: Indices) -> tuple[Indices, Image]:
+    """The places and the levels (9, n) of some pixels and then their neighbours; NaN without a flat's counts."""
+    places = np.vstack([at, _neighbours(at, frame.shape)])
+    levels = _level(
+        frame.take(places), np.ones(places.shape, np.float32) if flat is None else flat.take(places)
+    )
+    levels[np.isinf(levels)] = np.nan
+    return places, levels
 
 
-def _suspects(level: Image, flat: Image, limits: Image) -> Indices:
+def _spread_down_columns(frame: Counts, flat: Image) -> Image:
+    stride = max((frame.shape[1] - 1) // 16, 1)
+    upper, lower = np.s_[:, :-1:stride], np.s_[:, 1::stride]
+    steps = _level(frame[lower], flat[lower]) - _level(frame[upper], flat[upper])
+    return _spread(2 * steps * np.sqrt(flat[lower]))
+
+
+def _suspects(frame: Counts, flat: Image, limits: Image) -> Indices:
     """Only a pixel that differs from the one above or below can be an outlier."""
-    steps = level[:, 1:] - level[:, :-1]
-    steps *= steps
-    steps *= flat[:, 1:]
-    jumps = steps > limits[:, None, None] ** 2
-    is_suspect = np.zeros(level.shape, bool)
-    is_suspect[:, 1:] = jumps
-    is_suspect[:, :-1] |= jumps
+    is_suspect = np.zeros(frame.shape, bool)
+    rows = max(_BAND_PIXELS // frame.shape[2], 1)
+    for index, first in product(range(len(frame)), range(0, frame.shape[1] - 1, rows)):
+        band = np.s_[index, first : first + rows + 1]
+        level = _level(frame[band], flat[band])
+        steps = level[1:] - level[:-1]
+        steps *= steps
+        steps *= flat[band][1:]
+        jumps = steps > limits[index] ** 2
+        is_suspect[band][1:] = jumps
+        is_suspect[band][:-1] |= jumps
     return np.flatnonzero(is_suspect)
 
 
-def _beyond_neighbours(level: Image, suspects: Indices, margins: Image) -> Indices:
-    """The suspects that pass their second most extreme neighbour by their margin. Changes `level`."""
-    around = _neighbours(suspects, level.shape).T
-    found = []
-    # Errors side by side vouch for each other until the worst has been replaced.
+def _beyond_neighbours(frame: Counts, flat: Image, suspects: Indices, margins: Image) -> Indices:
+    """The suspects that pass all but one of their neighbours by their margin."""
+    places, levels = _levels_around(frame, flat, suspects)
+    own, around = levels[0], levels[1:]
+    is_found = np.zeros(suspects.size, bool)
+    # Errors side by side vouch for each other until the worst has been left out.
     for _ in range(_ROUNDS):
-        own = level.take(suspects)
-        values = level.take(around)
-        lowest = np.sort(values)[:, 1]  # NaN sorts last
-        highest = -np.sort(-values)[:, 1]
-        is_bad = (own > highest + margins) | (own < lowest - margins)
-        found.append(suspects[is_bad])
-        level.put(found[-1], np.where(own > highest, lowest, highest)[is_bad])
-        again = ~is_bad & np.isin(around, found[-1]).any(axis=1)
-        suspects = suspects[again]
-        margins = margins[again]
-        around = around[again]
-    return np.concatenate(found)
+        vouchers = np.minimum((around >= own - margins).sum(axis=0), (around <= own + margins).sum(axis=0))
+        is_new = (vouchers <= 1) & (np.isfinite(around).sum(axis=0) > 2) & np.isfinite(own) & ~is_found
+        if not is_new.any():
+            break
+        is_found |= is_new
+        around[np.isin(places[1:], suspects[is_new], kind="table")] = np.nan
+    return suspects[is_found]
 
 
 def _first_is_worse(first: Counts, second: Counts, flat: Image | None, at: Indices) -> NDArray[np.bool_]:
     """Whether the first frame's count lies further from the median of both frames' neighbours."""
-    places = np.vstack([at, _neighbours(at, first.shape)]).T
-    gains = np.ones(places.shape, np.float32) if flat is None else flat.take(places)
-    levels = np.array([_level(frame.take(places), gains) for frame in (first, second)])
-    around = np.sort(np.hstack(list(levels[..., 1:])))
-    median = around[np.arange(at.size), np.isfinite(around).sum(axis=1) // 2]
-    errors = np.abs(levels[..., 0] - median)
+    levels = np.array([_levels_around(frame, flat, at)[1] for frame in (first, second)])
+    around = np.sort(np.vstack(list(levels[:, 1:])), axis=0)  # NaN sorts last
+    median = around[np.isfinite(around).sum(axis=0) // 2, np.arange(at.size)]
+    errors = np.abs(levels[:, 0] - median)
     return np.asarray(errors[0] > errors[1])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -88,12 +89,13 @@ def chain_of(experiment: Experiment, model: PhysicalModel, settings: Settings) -
     dead_time = DeadTimeCorrection.fit(counter, photons, features, surroundings if around else None)
     matter = np.array([solid_absorbance("water", 1)[lit], model.container[lit], surroundings])
     water, *enclosing = -counter.logs_behind(photons, matter)
-    field_mm = model.config.detector.columns * model.config.sample_pixel_um / 1000
+    columns = math.ceil(1000 * sample.width_mm / model.config.sample_pixel_um)
+    fits = sample.matrix is not None and sample.shape != "slabs" and columns < model.config.detector.columns
     cues = DriftCues(
         drift_hardening=dead_time.drift_hardening,
         matter_hardening=float((water[0] - water[1]) / water.mean()) if water.mean() > 0 else 0.0,
         surroundings=tuple(float(absorbance.mean()) for absorbance in enclosing),
-        sample_fits=sample.matrix is not None and sample.shape != "slabs" and sample.width_mm < field_mm,
+        sample_columns=columns if fits else None,
     )
     is_corrected = experiment.analysis.correct_pile_up and dead_time.open_gain.min() >= 0.5
     return Chain(dead_time if is_corrected else None, cues)

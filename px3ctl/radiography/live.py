@@ -59,11 +59,11 @@ class Meter:
     def flat_field(self, flats: Average) -> FlatField:
         return FlatField.of(flats, self._known)
 
-    def view(self, sample: Image, frames: int, flat: FlatField | None) -> View:
+    def view(self, sample: Image, frames: int, flat: FlatField | None) -> LiveImage:
         """Of the mean counts of some frames."""
-        return View(sample, frames, flat, flat.mask if flat else self._known, self._chain)
+        return LiveImage(sample, frames, flat, flat.mask if flat else self._known, self._chain)
 
-    def read(self, view: View) -> Exposure:
+    def read(self, view: LiveImage) -> Exposure:
         brightest = view.sample if view.flat is None else view.flat.mean
         level = brightest_level(np.nan_to_num(brightest[:, ::2, ::2]), 1.0)
         fill = level / self._detector.max_count
@@ -95,7 +95,7 @@ class Meter:
 
 
 @dataclass(frozen=True)
-class View:
+class LiveImage:
     """Mean counts (bin, row, column), with the flats that belong to them if there are any."""
 
     sample: Image

@@ -52,7 +52,7 @@ def locate(
         except RegionsNotFound as error:
             warnings.append(_no_regions(str(error)))
     covered = covered_columns(found.covered, profile.good.size, profile.window)
-    if (covered & transmission.open_beam.columns).any():
+    if covered.any():
         transmission = scope.chain.from_mean(sample, frames, flat, covered=covered)
     warnings += [*_doubts(profile, transmission.open_beam), *found.doubts, *_unequal_matrix(found, scope)]
     return Located(

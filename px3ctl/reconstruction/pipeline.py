@@ -22,7 +22,7 @@ from px3ctl.processing.decomposition import filled_warning
 from px3ctl.processing.geometry import Cone, Orbit, Pixels, binning_shift
 from px3ctl.reconstruction import fdk, noise, warnings
 from px3ctl.reconstruction.basis_materials import Unknowns
-from px3ctl.reconstruction.projections import Projector, map_kinds
+from px3ctl.reconstruction.projections import ScanProcessor, map_kinds
 from px3ctl.reconstruction.regions import Overview, Zone, fullest_slice, given_zone, measure
 from px3ctl.reconstruction.request import Grid, Piece, Request
 from px3ctl.reconstruction.sinograms import Sinograms
@@ -165,12 +165,12 @@ class Reconstruction:
     ) -> Sinograms:
         rows = self._rows(piece)
         grid = self.grid
-        projector = Projector(
+        processor = ScanProcessor(
             self._index, self._config, self.kinds, self._unknowns, binning=grid.binning, rows=rows
         )
         guide = [kind.name for kind in self.kinds].index(ATTENUATION)
         sinograms = Sinograms(scratch, len(self.kinds), guide, grid.cone, rows, orbit)
-        for projection in projector.stream(piece.turn.views, self._threads):
+        for projection in processor.stream(piece.turn.views, self._threads):
             sinograms.add(projection)
             on_view(1)
         return sinograms

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,8 +93,9 @@ class ScanFlats:
                 self._ends[take] = FlatField.of(self._average(take), known)
                 self.mask |= self._ends[take].mask
 
-    def frames(self, take: Take) -> Iterator[Counts]:
-        return (frame[:, self._rows] for frame in self._index.frames(take))
+    def frames(self, *takes: Take) -> Generator[Counts]:
+        for frame in self._index.run.read_slots(np.concatenate([take.slots for take in takes])):
+            yield frame[:, self._rows]
 
     def around(self, take: Take) -> tuple[FlatField, FlatField, float]:
         """The flats before and after it, but not across a resumption, and how far it lies between them."""
@@ -112,7 +115,7 @@ class ScanFlats:
         return FlatField.masked(flats.mean, self.mask, flats.frames, flats.screened)
 
 
-class Projector:
+class ScanProcessor:
     """Takes a scan's views through the chain, and on to their line integrals.
 
     Args:
@@ -148,23 +151,27 @@ class Projector:
         self._elements = unknowns.composition.elements if unknowns else ()
         self._decomposer = unknowns.decomposer(index.settings, flats, self._binning) if unknowns else None
 
-    def stream(self, views: Iterable[View], threads: int) -> Iterator[Projection]:
+    def stream(self, views: Sequence[View], threads: int) -> Iterator[Projection]:
         """In order, with only a few views in memory."""
         threads = min(threads, _MAX_THREADS)
-        with ThreadPoolExecutor(threads) as pool:
+        frames = self.flats.frames(*(take for view in views for take in view.takes))
+        with ThreadPoolExecutor(threads) as pool, closing(frames):
             waiting: deque[Future[Projection]] = deque()
             for view in views:
+                counts = [list(islice(frames, len(take.slots))) for take in view.takes]
                 flats = [self.flats.around(take) for take in view.takes]
-                waiting.append(pool.submit(self._project, view, flats))
+                waiting.append(pool.submit(self._project, counts, flats))
                 if len(waiting) > threads:
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
 
-    def _project(self, view: View, flats: list[tuple[FlatField, FlatField, float]]) -> Projection:
+    def _project(
+        self, counts: list[list[Counts]], flats: list[tuple[FlatField, FlatField, float]]
+    ) -> Projection:
         pairs = [
-            chain.from_frames(self.flats.frames(take), FlatField.towards(*around), self._binning)
-            for chain, take, around in zip(self.chains, view.takes, flats, strict=True)
+            chain.from_frames(frames, FlatField.towards(*around), self._binning)
+            for chain, frames, around in zip(self.chains, counts, flats, strict=True)
         ]
         images = self._attenuations(pairs)
         variances = np.empty((0, 1, 1), np.float32)
@@ -208,11 +215,11 @@ def _detector_rows(size: int, binning: int, rows: slice | None) -> slice:
 def first_view(run: RunFile) -> Arrays:
     """The mask, and the first view's transmission in each bin: `LOW_1`, `HIGH_1`, `LOW_2` and so on."""
     index = ScanIndex(run)
-    projector = Projector(index, index.config, [], None)
-    flats = projector.flats
+    processor = ScanProcessor(index, index.config, [], None)
+    flats = processor.flats
     arrays: Arrays = {"mask": flats.mask}
     for number, (chain, take) in enumerate(
-        zip(projector.chains, index.turns[0].views[0].takes, strict=True), 1
+        zip(processor.chains, index.turns[0].views[0].takes, strict=True), 1
     ):
         low, high = chain.from_frames(flats.frames(take), flats.at(take)).counted
         arrays[f"images/LOW_{number}"] = low
@@ -228,7 +235,7 @@ def times_s(index: ScanIndex) -> list[float]:
 
 def series_images(index: ScanIndex) -> Iterator[dict[str, Image]]:
     """ABS and KES at each time, with the flats interpolated to it and defects filled in."""
-    projector = Projector(index, index.config, map_kinds(index, (), None), None)
-    for projection in projector.stream((turn.views[0] for turn in index.turns), threads=1):
+    processor = ScanProcessor(index, index.config, map_kinds(index, (), None), None)
+    for projection in processor.stream([turn.views[0] for turn in index.turns], threads=1):
         attenuation, kes = projection.images
         yield {"ABS": np.exp(-attenuation), "KES": kes}

@@ -28,6 +28,7 @@ _FAINTEST_MG_ML = 3.0
 _MAX_LISTED = 6  # more features of one element are pooled
 _DIFFERENT = 0.25  # of the bulk's attenuation
 _FEWEST_VOXELS = 8
+_NOISE_VOXELS = 1_000_000  # are enough to tell the noise
 _GROUP = 3  # slices; neighbours share detector rows, and so their noise
 
 
@@ -104,7 +105,7 @@ class Overview:
 
     def zones(self, elements: Sequence[str]) -> list[Zone]:
         """What is rich in each element; then the sample's bulk, and what is denser or lighter than that."""
-        attenuation = ndimage.gaussian_filter(self.maps[ATTENUATION], _BLUR)
+        attenuation = _blurred(self.maps[ATTENUATION], 1)
         sample = _sample(attenuation)
         if not sample.any():
             return []
@@ -123,7 +124,7 @@ class Overview:
 
     def _listed(self, name: str, labels: Labels, element: str | None = None) -> Iterator[Zone]:
         """The largest first; pooled if they are many."""
-        sizes = np.bincount(labels.ravel())[1:]
+        sizes = np.bincount(labels[labels > 0], minlength=1)[1:]
         found = (np.argsort(-sizes, kind="stable") + 1)[: np.count_nonzero(sizes >= _FEWEST_VOXELS)]
         if found.size > _MAX_LISTED:
             yield self._zone(f"{name}, {found.size} features", np.isin(labels, found), element)
@@ -132,7 +133,8 @@ class Overview:
             yield self._zone(name + f", {number}" * (found.size > 1), labels == label, element)
 
     def _zone(self, name: str, flags: Flags, element: str | None = None) -> Zone:
-        (box,) = ndimage.find_objects(flags.view(np.uint8))
+        used = (np.flatnonzero(flags.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
+        box = tuple(slice(int(places[0]), int(places[-1]) + 1) for places in used)
         z, y, x = (side.start * step for side, step in zip(box, self.scale, strict=True))
         return Zone(name=name, flags=flags[box].copy(), start=(z, y, x), scale=self.scale, element=element)
 
@@ -177,10 +179,11 @@ def _features(concentration: Pixels, sample: Flags) -> tuple[Labels, Flags]:
     extent = np.zeros_like(sample)
     count = 0
     for width in _WIDTHS:
-        left = np.where(ndimage.binary_dilation(extent, iterations=2), 0, concentration)
-        smooth = ndimage.gaussian_filter(left, np.multiply(_BLUR, width))
+        smooth = _blurred(concentration * _eroded(~extent, 2), width)
         noise = _noise(smooth, sample, width)
         lowest = max(_CLEAR_SIGMAS * noise, _FAINTEST_MG_ML)
+        if not (smooth >= lowest).any():
+            continue
         labels, _ = ndimage.label(sample & (smooth > lowest / 2))
         for label, tight in enumerate(ndimage.find_objects(labels), 1):
             box = tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in tight)
@@ -205,16 +208,39 @@ def _sample(attenuation: Pixels) -> Flags:
     if not lit.any():
         return np.asarray(lit)
     solid = lit & (attenuation > 0.4 * np.median(attenuation[lit]))
-    return np.array([ndimage.binary_fill_holes(image) for image in solid])
+    # What is not joined to the rim of its slice is a pore.
+    in_plane = np.zeros((3, 3, 3), bool)
+    in_plane[1] = ndimage.generate_binary_structure(2, 1)
+    labels, _ = ndimage.label(np.pad(~solid, ((0, 0), (1, 1), (1, 1)), constant_values=True), in_plane)
+    return np.asarray(labels[:, 1:-1, 1:-1] != labels[:, :1, :1])
 
 
 def _noise(smooth: Pixels, where: Flags, width: int = 1) -> float:
     """From differences further apart than the blur; their median ignores the edges among them."""
     lag = 4 * width
-    differences = (smooth[..., lag:] - smooth[..., :-lag])[where[..., lag:] & where[..., :-lag]]
+    stride = smooth.size // _NOISE_VOXELS + 1
+    lines, inside = smooth[:, ::stride], where[:, ::stride]
+    differences = (lines[..., lag:] - lines[..., :-lag])[inside[..., lag:] & inside[..., :-lag]]
     return 1.05 * float(np.median(np.abs(differences))) if differences.size else 0.0
 
 
 def _eroded(flags: Flags, depth: int) -> Flags:
     """The top and the bottom of the volume are no edges of what reaches them."""
-    return np.asarray(ndimage.binary_erosion(flags, iterations=depth, border_value=1))
+    # Shifted copies are ten times as fast as SciPy's erosion.
+    for _ in range(depth):
+        kept = flags.copy()
+        for axis in range(3):
+            target, source = np.moveaxis(kept, axis, 0), np.moveaxis(flags, axis, 0)
+            target[1:] &= source[:-1]
+            target[:-1] &= source[1:]
+        flags = kept
+    return flags
+
+
+def _blurred(volume: Pixels, width: int) -> Pixels:
+    """By a Gaussian, as products of matrices, which are several times as fast as a convolution."""
+    z, y, x = (
+        ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma * width, axis=0)
+        for size, sigma in zip(volume.shape, _BLUR, strict=True)
+    )
+    return np.asarray(np.tensordot(z, y @ volume @ x.T, 1))

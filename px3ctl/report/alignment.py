@@ -7,7 +7,7 @@ from pathlib import Path
 
 from px3ctl.config.settings import Settings
 from px3ctl.procedures.align import Centring
-from px3ctl.radiography.live import IMAGES, Exposure, View
+from px3ctl.radiography.live import IMAGES, Exposure, LiveImage
 from px3ctl.report.table import Facts, number
 from px3ctl.storage.output import whole_file
 
@@ -37,7 +37,9 @@ def centring_facts(centring: Centring) -> Facts:
     return [*facts, ("Moves to centre it", moves + by_hand if moves else "unknown")]
 
 
-def write_preview(path: Path, view: View, settings: Settings, pixel_um: float, *, simulated: bool) -> None:
+def write_preview(
+    path: Path, view: LiveImage, settings: Settings, pixel_um: float, *, simulated: bool
+) -> None:
     from px3ctl.report.page import style
     from px3ctl.report.plots import image_figure
 

@@ -63,7 +63,9 @@ class VolumeReport:
         colours = "magma" if name in self.elements else "gray"
         image = self._previews[f"{name}_{plane}"]
         shown = axes.imshow(image, cmap=colours, vmin=low, vmax=high, extent=self._extent(plane))
-        axes.set(title=f"{across} = {place[across]}", xlabel=f"{plane[0]}, mm", ylabel=f"{plane[1]}, mm")
+        axes.locator_params(nbins=4)
+        axes.set_title(f"{across} = {place[across]}", y=1)
+        axes.set(xlabel=f"{plane[0]}, mm", ylabel=f"{plane[1]}, mm")
         return shown
 
     def draw_overlay(self, axes: Axes) -> list[Patch]:
@@ -89,19 +91,20 @@ class VolumeReport:
         return figure
 
     def _sections_figure(self, name: str) -> Figure:
+        """Its margins are fixed, since a layout engine would take as long as the drawing."""
         slices, _, columns = self.summary["shape"]
+        mosaic, height = [["xy", "xz"], ["xy", "yz"]], 5.0
         if slices == 1:
-            figure = Figure(figsize=(WIDTH, 6.0), layout="compressed")
-            by_plane = {"xy": figure.add_subplot()}
-        else:
-            is_tall = slices > 0.45 * columns
-            height = min(3.2 * max(slices / columns, 1) + 0.6, 10) if is_tall else 5.0
-            figure = Figure(figsize=(WIDTH, height), layout="constrained")
-            by_plane = figure.subplot_mosaic(
-                [["xy", "xz", "yz"]] if is_tall else [["xy", "xz"], ["xy", "yz"]]
-            )
+            mosaic, height = [["xy"]], 6.0
+        elif slices > 0.45 * columns:
+            mosaic, height = [["xy", "xz", "yz"]], min(2.4 * max(slices / columns, 1) + 0.9, 10)
+        figure = Figure(figsize=(WIDTH, height))
+        margins = {"left": 0.06, "right": 0.89, "bottom": 0.5 / height, "top": 1 - 0.3 / height}
+        by_plane = figure.subplot_mosaic(mosaic, gridspec_kw={**margins, "wspace": 0.22, "hspace": 0.35})
         shown = [self.draw_section(axes, name, plane) for plane, axes in by_plane.items()]
-        figure.colorbar(shown[0], ax=list(by_plane.values()), label=self.volume.units[name], shrink=0.8)
+        figure.colorbar(
+            shown[0], cax=figure.add_axes((0.91, 0.2, 0.015, 0.66)), label=self.volume.units[name]
+        )
         return figure
 
     def _sinogram_figure(self) -> Figure:

@@ -158,8 +158,9 @@ class RunFile:
     def read_slots(self, slots: NDArray[np.intp]) -> Iterator[NDArray[np.uint16]]:
         """The frames in the given slots of `table`, good or not."""
         with open_unshared(self.file) as file:
+            frames = file[layout.DATA]
             for slot in slots:
-                yield file[layout.DATA][slot]
+                yield frames[slot]
 
     def _described(self, name: str) -> Any:
         """Stored JSON that may name substances."""

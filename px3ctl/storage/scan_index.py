@@ -7,7 +7,6 @@ from dataclasses import dataclass, fields
 from itertools import groupby
 
 import numpy as np
-from numpy.typing import NDArray
 
 from px3ctl.config.experiment import Scan
 from px3ctl.config.settings import Settings
@@ -103,9 +102,6 @@ class ScanIndex:
     @property
     def planned_views(self) -> int:
         return self.projections * self._scan.heights * self.experiment.series.count
-
-    def frames(self, take: Take) -> Iterator[NDArray[np.uint16]]:
-        return self.run.read_slots(np.array(take.slots))
 
     def _steps(self, kind: str) -> Iterator[tuple[int, list[int], Settings]]:
         """The number of each, its good rows of the table, and its settings."""
