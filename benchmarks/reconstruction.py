@@ -113,7 +113,8 @@ def whole() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         archive = subprocess.check_output(["git", "-C", EXAMPLES.parent, "archive", RELEASE])
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder / "release", filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+            tar.extractall(folder / "release", filter="data")
         scan = px3ctl.scan(experiment, folder).file
         trees = EXAMPLES.parent, folder / "release"
         runs = [
@@ -147,9 +148,9 @@ def _reconstruction(tree: Path, scan: Path, *options: str) -> tuple[float, float
     """The seconds and the peak MB of the command in a source tree."""
     with tempfile.TemporaryDirectory(dir=scan.parent) as out:
         arguments = ["reconstruct", str(scan), "--out", out, *options]
-        code = f"import sys; sys.path.insert(0, {str(tree)!r}); from px3ctl.cli import run_app; assert not run_app({arguments})"
+        code = f"import sys; sys.path.insert(0, {str(tree)!r}); from px3ctl.cli import run_app"
         start = time.perf_counter()
-        peak_mb = peak_memory_mb(code)
+        peak_mb = peak_memory_mb(f"{code}; assert not run_app({arguments})")
         return time.perf_counter() - start, peak_mb
 
 

@@ -103,7 +103,7 @@ def test_a_scan_turns_the_sample_back_and_every_run_states_its_angle(tmp_path):
         assert stage.angle_deg() == 20 and not session.beam_is_on
         run = px3ctl.run(experiment, tmp_path / "run", instrument=session)
     assert run.summary["angle_deg"] == 20 and set(run.table["angle_deg"]) == {20}
-    assert ("Angle", "20.00°") in run_facts(px3ctl.open_run(run.file))[0]
+    assert ("Rotation angle", "20.00°") in run_facts(px3ctl.open_run(run.file))[0]
 
 
 def test_a_stage_that_fails_on_the_way_back_costs_no_results(tmp_path, monkeypatch, caplog):

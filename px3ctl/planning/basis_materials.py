@@ -26,6 +26,7 @@ _WALLS = 1.07  # the same through a tube's walls
 _ROD_CHORDS = np.array([0.63, 0.86, 0.96, 0.995])
 _SPHERE_CHORDS = np.array([0.5, 0.72, 0.855, 0.955])
 _CROSSING_CHORDS = 0.66, 0.97
+_RIM = 0.35  # of the matrix's thickness, and about the share of the rays that meet less
 _DENSE = 1.0  # absorbance
 _MAX_BASES = 4
 _FAINTEST_MG_ML = 0.5
@@ -60,9 +61,9 @@ def check_elements(elements: tuple[str, ...], config: InstrumentConfig, voltage_
 
 @dataclass(frozen=True)
 class Criterion:
-    """One element's variance on the rays through one layer, and the share of its rays that they are."""
+    """One element's variance on one ray, and the share of the element's rays that are like it."""
 
-    layer: str
+    ray: int
     element: int
     share: float
 
@@ -131,19 +132,28 @@ class Composition:
         above_edges = np.searchsorted(ENERGY_KEV, [edge_kev(element) + 1 for element in self.elements])
         return [name for name in self.sample.materials if self._excess(name)[above_edges].max() > _DENSE]
 
-    def criteria(self) -> list[Criterion]:
-        """Where each element's noise counts: first in its own feature.
+    @cached_property
+    def criteria(self) -> tuple[Floats, list[Criterion]]:
+        """The absorbances of the rays that thresholds must serve, features first, and for which elements.
 
-        A dense feature changes the spectrum so much that thresholds which serve behind it may fail beside it.
-        So with one, every element must also be told in the bare matrix, and where rays cross that feature.
+        Thresholds that suit a feature may fail elsewhere. Near the rim soft photons act through the dead
+        time, and a dense feature leaves quite another spectrum than the bare matrix does.
         """
         elements = range(len(self.elements))
-        own = [Criterion(self.features[element], element, 1.0) for element in elements]
-        if not self.dense_features or self.sample.matrix is None:
-            return own
-        shares = {MATRIX: 1.0} | {name: self._odds(name) for name in self.dense_features}
-        further = [Criterion(name, element, share) for name, share in shares.items() for element in elements]
-        return own + [each for each in further if each.layer != self.features[each.element]]
+        rays = list(self.feature_rays())
+        criteria = [Criterion(element, element, 1.0) for element in elements]
+        if self.sample.matrix is None:
+            return np.array(rays), criteria
+        further = [(_RIM * self.ray(MATRIX), _RIM, MATRIX)]
+        if self.dense_features:
+            further.append((self.ray(MATRIX), 1.0, MATRIX))
+            further += [(self.ray(name), self._odds(name), name) for name in self.dense_features]
+        for ray, share, name in further:
+            criteria += [
+                Criterion(len(rays), each, share) for each in elements if self.features[each] != name
+            ]
+            rays.append(ray)
+        return np.array(rays), criteria
 
     def prominence(self, name: str) -> float:
         """A wall far thinner than the features matters less than they do."""

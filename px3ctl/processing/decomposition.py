@@ -246,11 +246,15 @@ def _steadied(groups: _Rays, described: _Rays, reach: Floats) -> tuple[Floats, F
     if reach.size <= wanted + 1:
         return gains, errors
     plain_gains, plain_errors = estimator(groups, wanted + 1)
-    usual_ratio = (estimator(described, reach.size)[1] / estimator(described, wanted + 1)[1]).diagonal()
-    thin = min(_THIN, -described.logs.mean(axis=1).max() / 2)
-    is_held = (errors > _WORSE * usual_ratio * plain_errors) & (
-        -groups.logs.mean(axis=1, keepdims=True) < thin
+    usual, plain_usual = (
+        estimator(described, unknowns)[1].diagonal() for unknowns in (reach.size, wanted + 1)
     )
+    absorbance = -groups.logs.mean(axis=1, keepdims=True)
+    least_described = -described.logs.mean(axis=1).max()
+    is_worse = errors > _WORSE * usual / plain_usual * plain_errors
+    is_thin = absorbance < min(_THIN, least_described / 2)
+    is_poor_though_bright = (errors > POOR * usual) & (absorbance < least_described)
+    is_held = is_worse & (is_thin | is_poor_though_bright)
     return np.where(is_held[..., None], plain_gains, gains), np.where(is_held, plain_errors, errors)
 
 

@@ -12,7 +12,7 @@ from px3ctl.processing.open_beam import Columns
 from px3ctl.processing.outliers import Image
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class FlatField:
     mean: Image
     """Counts in one frame (bin, row, column); NaN at defective pixels."""

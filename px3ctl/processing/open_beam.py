@@ -19,6 +19,7 @@ _MAX_DRIFT = 0.15  # beyond this, what looks like open beam is more likely cover
 _LEAST_HARDENING = 0.04  # of the absorbance; even water takes that much more from the low bin
 _SIGMAS = 4
 _UNSEEN_MATTER = 2  # times a profile's noise: objects so faint may be among its brightest columns
+_SURE_SIGMAS = 3
 _SLIGHT = 0.005  # absorbance
 
 
@@ -169,9 +170,9 @@ class OpenBeam:
         noise = float(np.sqrt((profile.bin_noise[:, beam.columns] ** 2).sum()) / beam.columns.sum())
         if abs(beam.drift) > _MAX_DRIFT or cues.is_matter(-np.log(beam.change), noise):
             return cls.unseen(profile.good.size)
-        if covered is None and abs(beam.drift) < _UNSEEN_MATTER * profile.noise:
-            return replace(beam, change=np.ones(2))
-        return beam
+        # Normalising on a change that is not sure would only add its noise.
+        doubt = max(_SURE_SIGMAS * noise, _UNSEEN_MATTER * profile.noise if covered is None else 0)
+        return beam if np.abs(beam.change - 1).max() > doubt else replace(beam, change=np.ones(2))
 
 
 def drift_warnings(drift: float | None) -> list[str]:

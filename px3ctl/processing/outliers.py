@@ -112,7 +112,7 @@ def _spread(differences: Image) -> Image:
 
 
 def _levels_around(frame: Counts, flat: Image | None, at: Indices) -> tuple[Indices, Image]:
-    """The places and the levels (9, n) of some pixels and then their neighbours; NaN without a flat's counts."""
+    """The places and levels (9, n) of some pixels and then their neighbours; NaN where the flat is empty."""
     places = np.vstack([at, _neighbours(at, frame.shape)])
     levels = _level(
         frame.take(places), np.ones(places.shape, np.float32) if flat is None else flat.take(places)

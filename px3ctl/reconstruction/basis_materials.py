@@ -88,7 +88,7 @@ def _bases_for(
     bases = next(
         (order[:count] for count in counts if not appraisal.uncancelled(order[:count], seconds)), order
     )
-    criteria = composition.criteria()[: len(elements)]
+    criteria = composition.criteria[1][: len(elements)]
     designer = Designer(appraisal.signals.scores(bases, seconds), appraisal.signals.pairs, criteria)
     if not designer.separates(designer.shared(range(len(settings)), 1)):
         raise InputError(f"{field}: this scan's bins cannot tell {', '.join(elements)} from the rest")

@@ -10,7 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from px3ctl.errors import InputError
-from px3ctl.processing.geometry import Cone
+from px3ctl.processing.averaging import average
+from px3ctl.processing.chain import Chain
+from px3ctl.processing.flat_field import FlatField
+from px3ctl.processing.geometry import Cone, binned
 from px3ctl.processing.outliers import Image
 from px3ctl.storage import layout
 from px3ctl.storage.hdf5 import open_unshared
@@ -34,53 +37,50 @@ class GrowingScan:
         self._cone = replace(Cone.of(config, self._binning), axis_offset=axis_offset_px / self._binning)
         first_row = max((config.detector.rows - _ROWS) // 2, 0)
         self._rows = slice(first_row, first_row + _ROWS)
-        self._lines: dict[int, Image] = {}
-        self._flats: list[int] = []
-        self._views: dict[float, list[int]] = {}
-        self._images: tuple[int, list[Image]] = (0, [])
+        self._flat: FlatField | None = None
+        self._lines: dict[float, dict[int, Image]] = {}
+        """By angle and slot, the transmission along the middle rows."""
+        self._images: list[Image] | None = None
+        self.views = 0
         self.voxel_um = 1000 * self._cone.voxel_mm
-
-    @property
-    def views(self) -> int:
-        return len(self._views)
 
     def update(self) -> None:
         table = self._run.table
-        wanted = table["good"] & np.isin(table["kind"], ("flat", "sample")) & _like_the_first(table)
-        rows = [row for row in np.flatnonzero(wanted) if table["slot"][row] not in self._lines]
+        wanted = table["good"] & _like_the_first(table)
+        samples = np.flatnonzero(wanted & (table["kind"] == "sample"))
+        flats = np.flatnonzero(wanted & (table["kind"] == "flat"))
+        angles_deg = table["angle_deg"][samples].round(2).tolist()
+        self.views = len(set(angles_deg))
+        if not flats.size:
+            return
+        first_series = table["slot"][flats[table["step"][flats] == table["step"][flats[0]]]]
         with open_unshared(self._run.file) as file:
-            for row in rows:
-                slot = int(table["slot"][row])
-                # The median of a few rows leaves out counter errors and dead pixels.
-                self._lines[slot] = np.median(file[layout.DATA][slot, :, self._rows], axis=1).sum(axis=0)
-                if table["kind"][row] == "flat":
-                    self._flats.append(slot)
-                else:
-                    self._views.setdefault(round(float(table["angle_deg"][row]), 2), []).append(slot)
+            frames = file[layout.DATA]
+            if self._flat is None or self._flat.frames < first_series.size:
+                averaged = average(frames[slot, :, self._rows] for slot in first_series)
+                self._flat = FlatField.of(averaged, np.zeros(averaged.mean.shape[1:], np.uint8))
+                self._lines = {}
+            for angle_deg, slot in zip(angles_deg, table["slot"][samples].tolist(), strict=True):
+                if slot not in (lines := self._lines.setdefault(angle_deg, {})):
+                    total = Chain().from_frames([frames[slot, :, self._rows]], self._flat).total
+                    lines[slot] = binned(np.tile(total.mean(axis=0), (self._binning, 1)), self._binning)[0]
+                    self._images = None
 
     def images(self) -> list[Image]:
         """The sinogram of −ln(transmission), and the slice in 1/cm. Neither before there are flats."""
-        if self._images[0] != len(self._lines) and self._flats and self._views:
-            self._images = (len(self._lines), self._draw())
-        return self._images[1]
+        if self._images is None:
+            self._images = self._draw() if self._lines else []
+        return self._images
 
     def _draw(self) -> list[Image]:
         from px3ctl.reconstruction.fdk import central_slice
 
-        angles_deg = sorted(self._views)[:: -(-len(self._views) // _MAX_VIEWS)]
-        flat = self._mean(self._flats)
-        with np.errstate(all="ignore"):
-            sinogram = np.log(flat / np.array([self._mean(self._views[angle]) for angle in angles_deg]))
-        sinogram[~np.isfinite(sinogram)] = np.nan
+        angles_deg = sorted(self._lines)[:: -(-len(self._lines) // _MAX_VIEWS)]
+        lines = np.array([np.mean(list(self._lines[angle].values()), axis=0) for angle in angles_deg])
+        sinogram = -np.log(np.where(lines > 0, lines, np.float32(np.nan)))
         if len(angles_deg) < _MIN_VIEWS:
             return [sinogram]
         return [sinogram, central_slice(sinogram, angles_deg, self._cone)]
-
-    def _mean(self, slots: list[int]) -> Image:
-        line = np.mean([self._lines[slot] for slot in slots], axis=0)
-        used = self._cone.columns * self._binning
-        margin = (line.size - used) // 2
-        return np.asarray(line[margin : margin + used].reshape(-1, self._binning).mean(axis=1), np.float32)
 
 
 def _like_the_first(table: dict[str, NDArray[Any]]) -> NDArray[np.bool_]:

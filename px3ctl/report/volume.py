@@ -93,7 +93,8 @@ class VolumeReport:
     def _sections_figure(self, name: str) -> Figure:
         """Its margins are fixed, since a layout engine would take as long as the drawing."""
         slices, _, columns = self.summary["shape"]
-        mosaic, height = [["xy", "xz"], ["xy", "yz"]], 5.0
+        mosaic: list[Any] = [["xy", "xz"], ["xy", "yz"]]
+        height = 5.0
         if slices == 1:
             mosaic, height = [["xy"]], 6.0
         elif slices > 0.45 * columns:

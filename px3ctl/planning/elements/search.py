@@ -16,7 +16,7 @@ from px3ctl.config.settings import DetectorSettings
 from px3ctl.errors import InputError, LimitError
 from px3ctl.physics.grid import Floats
 from px3ctl.physics.response import LINEAR_UP_TO_KEV
-from px3ctl.planning.basis_materials import EDGE_MARGIN_KEV, Composition, Criterion, check_elements, edge_kev
+from px3ctl.planning.basis_materials import EDGE_MARGIN_KEV, Composition, check_elements, edge_kev
 from px3ctl.planning.elements.design import Design, Designer
 from px3ctl.planning.elements.information import Appraisal, Information
 from px3ctl.planning.limits import Limits, at_voxels, search_axes
@@ -25,6 +25,8 @@ from px3ctl.planning.rates import Pairs
 
 _BELOW_EDGES_KEV = 14
 _ABOVE_EDGES_KEV = 22
+_SOFTEST_KEV = 18
+_SOFT_STEP_KEV = 4
 _MAX_THRESHOLDS = 120
 _CONTENDERS = 1.15  # voltages whose quick variance is within this of the best are searched in full
 _MAX_CONTENDERS = 3
@@ -47,10 +49,6 @@ class Choice:
     """Of the worst element's amount in a pixel after one second, in (g/cm²)²."""
 
 
-def _layers_of(criteria: list[Criterion]) -> list[str]:
-    return list(dict.fromkeys(each.layer for each in criteria))
-
-
 class _Voltage:
     """The designs at one voltage."""
 
@@ -60,9 +58,8 @@ class _Voltage:
         self.signals = information.at_current(current_ua)
 
     def designer(self, bases: tuple[str, ...]) -> Designer:
-        criteria = self.signals.composition.criteria()
-        layers = _layers_of(criteria)
-        scores = self.signals.scores(bases, _USUAL_FRAME_S)[[layers.index(each.layer) for each in criteria]]
+        _, criteria = self.signals.composition.criteria
+        scores = self.signals.scores(bases, _USUAL_FRAME_S)[[each.ray for each in criteria]]
         return Designer(scores, self.signals.pairs, criteria)
 
     def choice(self, design: Design, bases: tuple[str, ...]) -> Choice:
@@ -255,7 +252,7 @@ class SpectralSearch:
         return self._known[voltage_kv]
 
     def _information(self, voltage_kv: int, pairs: Pairs) -> Information:
-        rays = np.array([self.composition.ray(name) for name in _layers_of(self.composition.criteria())])
+        rays, _ = self.composition.criteria
         return Information(self.model, self.composition, voltage_kv, pairs, rays)
 
     def _pairs(self, voltage_kv: int) -> Pairs:
@@ -268,7 +265,10 @@ class SpectralSearch:
             # Past the detector's linear range they go only as far as the highest edge needs.
             linear_kev = max(LINEAR_UP_TO_KEV, self._edges[-1] + _ABOVE_EDGES_KEV / 3)
             last = math.floor(min(self._edges[-1] + _ABOVE_EDGES_KEV, linear_kev, detector.max_threshold_kev))
-            thresholds = tuple(map(float, range(first, last + 1)))
+            # Basis materials differ most at low energies, where a coarse grid will do.
+            softest_kev = max(_SOFTEST_KEV, detector.min_threshold_kev)
+            soft = range(first - _SOFT_STEP_KEV, math.ceil(softest_kev) - 1, -_SOFT_STEP_KEV)
+            thresholds = tuple(map(float, [*reversed(soft), *range(first, last + 1)]))
         elif len(thresholds) > _MAX_THRESHOLDS:
             raise LimitError(
                 f"{self.experiment.origin}: search.threshold_kev: with elements the limit is "
