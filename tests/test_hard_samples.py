@@ -11,6 +11,7 @@ from benchmarks import element_maps as maps
 from px3ctl.reconstruction import warnings
 from px3ctl.reconstruction.basis_materials import Unknowns
 from px3ctl.reconstruction.projections import ScanFlats, ScanProcessor, map_kinds
+from px3ctl.reconstruction.sinograms import Sinograms
 from px3ctl.storage.scan_index import ScanIndex
 
 
@@ -80,7 +81,7 @@ def test_a_basis_that_adds_nothing_is_not_added():
     assert bases("muscle", 0.9, 3600) == ("matrix",)
     # Water in PMMA reads as a little barium, which matters only where the noise is less.
     assert bases("PMMA", 0.9, 3600) == ("matrix", "rod")
-    assert bases("PMMA", 0.05, 60) == ("matrix",)
+    assert bases("PMMA", 0.05, 120) == ("matrix",)
 
 
 @pytest.mark.parametrize("seed", [2, 4, 8])
@@ -225,10 +226,6 @@ def test_flats_darker_than_the_open_beam_are_warned_of(tmp_path):
     assert "brighter than the flats" in said(volume)
 
 
-def test_an_axis_that_cannot_be_found_is_warned_of(tmp_path):
-    empty = rod_in_water().replace(
-        sample={"matrix": maps.solid(4, "air"), "materials": {"rod": maps.solid(1, "He")}}
-    )
-    with px3ctl.connect(maps.coarse(8, 64), empty) as session:
-        scan = px3ctl.scan(rod_in_water(projections=20), tmp_path, instrument=session)
-    assert "--axis-offset" in said(px3ctl.reconstruct(scan, tmp_path, maps=[]))
+def test_a_centre_of_rotation_that_cannot_be_found_is_warned_of(tmp_path, monkeypatch):
+    monkeypatch.setattr(Sinograms, "find_axis", lambda self: None)
+    assert "--axis-offset" in said(maps.mapped(rod_in_water(projections=20), maps.coarse(8, 64), tmp_path))

@@ -157,12 +157,10 @@ class ScanExport:
         index = self._index
         if not self._elements:
             return None
-        decomposition = Unknowns.of(index, index.config, self._elements)
-        for warning in decomposition.warnings:
+        unknowns = Unknowns.of(index, index.config, self._elements)
+        for warning in unknowns.warnings:
             log.warning("%s", warning)
-        return ScanProcessor(
-            index, index.config, map_kinds(index, self._elements, self._elements), decomposition
-        )
+        return ScanProcessor(index, index.config, map_kinds(index, self._elements, self._elements), unknowns)
 
     def _add_elements(self, file: h5py.File, turn: Turn, processor: ScanProcessor) -> None:
         """As transmissions under a flat of ones, so that a tool's usual logarithm gives g/cm²."""

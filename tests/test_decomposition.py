@@ -1,0 +1,137 @@
+"""The decomposition, on counts from the full model."""
+
+import numpy as np
+import pytest
+
+import px3ctl
+from benchmarks import element_maps as maps
+from px3ctl.physics.noise import NoiseLaw
+from px3ctl.processing.chain import Chain
+from px3ctl.processing.flat_field import FlatField
+
+
+class Bench:
+    """A sample's rays at some threshold pairs. Amounts are those of its elements and then its bases."""
+
+    def __init__(self, experiment, bases, voltage_kv, current_ua, *pairs):
+        self.ray = maps.Ray(experiment, bases, 0)
+        self.settings = [
+            px3ctl.Settings(
+                voltage_kv=voltage_kv, current_ua=current_ua, exposure_s=1, low_kev=low, high_kev=high
+            )
+            for low, high in pairs
+        ]
+
+    def per_s(self, amounts, flux=1.0):
+        """Shape (bin, column)."""
+        absorbance = np.atleast_2d(amounts) @ self.ray.attenuation - np.log(np.reshape(flux, (-1, 1)))
+        return np.hstack([self.ray.per_s(each, absorbance) for each in self.settings]).T
+
+    def decomposed(self, amounts, frames, rows=8, flux=1.0, seed=None):
+        """With amounts (column, unknown). Without a seed, there is no noise."""
+        amounts = np.array(amounts, float)
+        flux = np.broadcast_to(flux, len(amounts))
+        flat, mean = (np.repeat(self.per_s(each, flux)[:, None], rows, 1) for each in (0 * amounts, amounts))
+        if seed is None:
+            mean = mean - 0.5 / frames * (mean * frames > 40)  # which the logarithm adds again
+        else:
+            mean = np.random.default_rng(seed).poisson(mean * frames) / frames
+        mask = np.zeros(flat.shape[1:], np.uint8)
+        pairs = len(self.settings)
+        flats = [FlatField.masked(each, mask, np.inf, True) for each in np.split(flat.astype("f4"), pairs)]
+        covered = np.ones(len(amounts), bool)
+        view = [
+            Chain().from_mean(counts, frames, own, covered=covered)
+            for counts, own in zip(np.split(mean.astype("f4"), pairs), flats, strict=True)
+        ]
+        return self.ray.unknowns.decomposer(self.settings, flats, 1).amounts(view)
+
+
+@pytest.fixture(scope="module")
+def plastic():
+    experiment = maps.experiment_of(["Ba"], maps.solid(3.5, "PMMA"), rod=maps.solution(0.9, Ba=30))
+    return Bench(experiment, ("matrix", "rod"), 60, 280, (24, 27), (30, 37))
+
+
+@pytest.fixture(scope="module")
+def ore():
+    materials = {"stain": maps.solution(0.5, I=50), "gold": maps.solid(0.15, "Au")}
+    experiment = maps.experiment_of(["I", "Au"], maps.solid(2, "quartz"), **materials)
+    return Bench(experiment, ("matrix",), 130, 140, (25, 33), (66, 81))
+
+
+def test_noiseless_counts_give_the_amounts_from_air_to_thick_matter(plastic):
+    paths = np.linspace(0, 1, 60)[:, None] ** 2 * [0.05, 1.5, 0.4]
+    found = plastic.decomposed(paths, 10)
+    assert found.values[0, 0] == pytest.approx(paths[:, 0], rel=0.003, abs=5e-5)
+    assert not found.is_filled.any()
+
+
+def test_less_than_none_of_a_basis_is_no_obstacle(plastic):
+    assert plastic.decomposed([[0.003, 0.5, -0.1]] * 8, 10).values == pytest.approx(0.003, abs=1e-4)
+
+
+@pytest.mark.parametrize("frames", [0.003, 0.1, 10])
+@pytest.mark.parametrize("amounts", [[0, 0, 0], [0, 0.02, 0], [0.003, 0.26, 0.09]])
+def test_bases_that_are_nearly_alike_leave_no_bias_and_the_stated_noise(plastic, amounts, frames):
+    found = plastic.decomposed([amounts] * 100, frames, rows=200, seed=0)
+    values = found.values[0].astype(float)
+    assert values.mean() == pytest.approx(amounts[0], abs=3.5 * values.std() / values.size**0.5 + 2e-5)
+    assert values.var() == pytest.approx(found.variances.mean(), rel=0.1)
+    assert not found.is_filled.any()
+
+
+def test_the_open_beam_is_no_noisier_than_the_sample():
+    experiment = maps.experiment_of(["Dy"], maps.solid(2.1, "Al"), rod=maps.solution(0.46, Dy=54))
+    bench = Bench(experiment, ("matrix", "rod"), 150, 126, (40, 53), (54, 61))
+    found = bench.decomposed([[0, 0, 0]] * 8 + [[0.0025, 0.16, 0.046]] * 8, 1)
+    assert found.variances[0, 0, 0] < found.variances[0, 0, -1]
+    assert not found.is_filled.any()
+
+
+def test_pile_up_follows_the_brightness_of_the_beam(plastic):
+    flux = np.linspace(1.3, 2.0, 160)
+    found = plastic.decomposed([[0.003, 0.26, 0.09]] * 160, 10, flux=flux)
+    assert found.values[0, 0, 12:-12] == pytest.approx(0.003, abs=1.5e-4)
+
+
+def test_a_grain_with_sharp_edges_reads_true_at_few_counts(ore):
+    gold = 0.29 * np.sqrt(np.maximum(1 - np.linspace(-2, 2, 21) ** 2, 0))
+    paths = np.column_stack([0 * gold, gold, 0.2 + 0 * gold])
+    found = ore.decomposed(paths, 0.3, rows=2000, seed=0)
+    assert found.values[1].mean(axis=0) == pytest.approx(gold, rel=0.01, abs=0.001)
+    assert not found.is_filled[1].any()
+
+
+def test_an_element_that_a_grain_hides_is_filled_in_while_the_grain_is_measured(ore):
+    iodine = np.linspace(0.002, 0.004, 9)
+    gold = np.array([0, 0, 0, 0.2, 0.6, 0.2, 0, 0.2, 0])
+    found = ore.decomposed(np.column_stack([iodine, gold, 0.2 + 0 * gold]), 100)
+    # A poor ray is filled in only beside a hopeless one.
+    assert found.is_filled[0, 0].tolist() == [False] * 3 + [True] * 3 + [False] * 3
+    assert found.values[0, 0, :7] == pytest.approx(iodine[:7], abs=5e-5)
+    assert found.variances[0, 0, 4] == pytest.approx(found.variances[0, 0, 2], rel=0.1)
+    assert found.values[1, 0] == pytest.approx(gold, abs=0.003)
+    assert not found.is_filled[1].any()
+
+
+@pytest.mark.parametrize("seed", [None, 0])
+def test_an_opaque_grain_gives_bounded_amounts_and_is_marked(ore, seed):
+    gold = np.array([0.0] * 5 + [20] * 4 + [0] * 5)
+    found = ore.decomposed(np.column_stack([0 * gold, gold, 0.2 + 0 * gold]), 1, seed=seed)
+    assert (found.is_filled == (gold > 0)).all()
+    assert np.abs(found.values).max() < 0.05
+
+
+def test_excess_noise_enters_the_variance(plastic, monkeypatch):
+    paths = [[0.003, 0.26, 0.09]] * 8
+    plain = plastic.decomposed(paths, 10).variances.mean()
+    monkeypatch.setattr(NoiseLaw, "fano", lambda self, counts, width_kev: 4 + 0 * counts)
+    monkeypatch.setattr(plastic.ray.model, "noise", NoiseLaw())
+    assert plastic.decomposed(paths, 10).variances.mean() == pytest.approx(4 * plain, rel=0.01)
+
+
+def test_frames_that_were_summed_are_not_taken_for_a_bright_beam(plastic, monkeypatch):
+    per_s = plastic.per_s
+    monkeypatch.setattr(plastic, "per_s", lambda *arguments: 20 * per_s(*arguments))
+    assert plastic.decomposed([[0.003, 0.26, 0.09]] * 8, 1).values == pytest.approx(0.003, abs=3e-5)
