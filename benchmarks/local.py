@@ -102,7 +102,7 @@ def rejection() -> list[Row]:
     scene.sample_in = True
     frames = [scene.expose(_BEAM, _BINS, 0) for _ in range(2)]
     seconds, baseline = fastest(
-        lambda: average(frames, True, flat),
+        lambda: average(frames, True, flat).mean,
         lambda: [median_filter(counts, (1, 3, 3)) for counts in frames],
         repeats=15,
     )

@@ -277,6 +277,6 @@ def test_a_version_1_volume_opens():
     assert "<img" in volume._repr_html_()
 
 
-def test_only_a_reconstruction_imports_numba():
+def test_numba_is_imported_only_once_frames_are_processed():
     code = "import sys, px3ctl, px3ctl.cli; px3ctl.scan, px3ctl.optimize, px3ctl.reconstruct, px3ctl.export"
     subprocess.run([sys.executable, "-c", f"{code}; assert 'numba' not in sys.modules"], check=True)

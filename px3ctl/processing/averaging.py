@@ -68,7 +68,8 @@ class Average:
             mean /= 2
             mean.put(first_bad, last.take(first_bad))
             mean.put(last_bad, first.take(last_bad))
-        mean.put(np.intersect1d(first_bad, last_bad, assume_unique=True), np.nan)
+            first_bad = np.intersect1d(first_bad, last_bad, assume_unique=True)
+        mean.put(first_bad, np.nan)
         return mean
 
     @property

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import binary_erosion, uniform_filter1d
+from scipy.ndimage import minimum_filter1d, uniform_filter1d
 
 from px3ctl.physics.grid import Floats
 
@@ -63,17 +63,22 @@ class ColumnProfile:
         return np.asarray(uniform_filter1d(self.total, self.window, mode="reflect"))
 
     @cached_property
+    def _ranked(self) -> Floats:
+        return np.sort(self._smooth)
+
+    @cached_property
     def noise(self) -> float:
         """Of `height` in the brightest columns: steps within dark objects are far larger."""
-        bright = (self._smooth <= np.percentile(self._smooth, 25))[1:]
+        bright = (self._smooth <= self._ranked[self._ranked.size // 4])[1:]
         steps = np.abs(np.diff(self.total))[bright]
         return float(MAD_TO_SIGMA * np.median(steps) / np.sqrt(2 * self.window)) + 1e-5
 
     @cached_property
     def floor(self) -> float:
         """The absorbance of the brightest columns."""
-        smooth = self._smooth
-        return float(np.median(smooth[smooth < np.percentile(smooth, 3) + 4 * self.noise]))
+        ranked = self._ranked
+        brightest = ranked[ranked < ranked[int(0.03 * ranked.size)] + 4 * self.noise]
+        return float(brightest[brightest.size // 2])
 
     @cached_property
     def height(self) -> Floats:
@@ -84,7 +89,7 @@ class ColumnProfile:
     def brightest(self) -> Columns:
         """The stretches of columns that absorb least. They see the open beam, unless matter covers them."""
         level = np.abs(self.height) < 4 * self.noise + 1e-3
-        found: Columns = binary_erosion(level, iterations=self.window, border_value=1) & self.good
+        found: Columns = minimum_filter1d(level, 2 * self.window + 1, mode="nearest") & self.good
         return found & bool(found.sum() >= self.window)
 
     def darkest(self, width: int) -> Columns:

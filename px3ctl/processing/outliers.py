@@ -6,8 +6,6 @@ shape (bin, row, column). A flat gives the pixels' gains, and is NaN at bad pixe
 
 from __future__ import annotations
 
-from itertools import product
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -21,7 +19,6 @@ SIGMAS = 6.0
 _BEYOND_NEIGHBOURS = 4.5  # past the second most extreme of eight, itself 0.85 sigma out
 _ROUNDS = 3
 _SAMPLE_SIZE = 5000
-_BAND_PIXELS = 2**16  # at a time, to stay in the processor's cache
 _MAX_TRANSMISSION = 1.5
 _ROW_STEPS = np.array([-1, -1, -1, 0, 0, 1, 1, 1])[:, None]
 _COLUMN_STEPS = np.array([-1, 0, 1, -1, 1, -1, 0, 1])[:, None]
@@ -130,17 +127,11 @@ def _spread_down_columns(frame: Counts, flat: Image) -> Image:
 
 def _suspects(frame: Counts, flat: Image, limits: Image) -> Indices:
     """Only a pixel that differs from the one above or below can be an outlier."""
+    from px3ctl.processing.kernels import mark_jumps
+
     is_suspect = np.zeros(frame.shape, bool)
-    rows = max(_BAND_PIXELS // frame.shape[2], 1)
-    for index, first in product(range(len(frame)), range(0, frame.shape[1] - 1, rows)):
-        band = np.s_[index, first : first + rows + 1]
-        level = _level(frame[band], flat[band])
-        steps = level[1:] - level[:-1]
-        steps *= steps
-        steps *= flat[band][1:]
-        jumps = steps > limits[index] ** 2
-        is_suspect[band][1:] = jumps
-        is_suspect[band][:-1] |= jumps
+    for counts, gains, limit, marks in zip(frame, flat, limits.tolist(), is_suspect, strict=True):
+        mark_jumps(counts, gains, limit, marks)
     return np.flatnonzero(is_suspect)
 
 

@@ -1,4 +1,4 @@
-"""The compiled back-projection. This is the only module that imports Numba.
+"""The compiled back-projection.
 
 A column of voxels along z meets two neighbouring detector columns at evenly spaced rows. Written as a plain
 loop, that is four scattered reads a voxel. Here a vector of voxels reads its rows in one piece and picks them
@@ -7,7 +7,6 @@ apart inside the registers, which the compiler does not find by itself.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -17,6 +16,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from px3ctl.processing.geometry import Pixels
+from px3ctl.processing.kernels import compiled
 
 LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
 """Voxels in a vector."""
@@ -113,17 +113,7 @@ def _add_vector(
     return numba.void(voxels, numba.intp, views, numba.intp, numba.intp, *[numba.float32] * 5), generate
 
 
-def _compiled(function: Callable[..., None]) -> Callable[..., None]:
-    """Kept beside the module, or else in the user's cache folder; compiled anew if neither can be written."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    try:
-        compiled: Callable[..., None] = numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        compiled = numba.njit(**options)(function)
-    return compiled
-
-
-@_compiled
+@compiled(fastmath=True)
 def back_project(
     volume: Pixels,
     views: Pixels,

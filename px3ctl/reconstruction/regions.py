@@ -111,10 +111,12 @@ class Overview:
             return []
         zones: list[Zone] = []
         rest = sample.copy()
+        box = _bounds(sample, 2 * max(_WIDTHS))
         for element in elements:
-            cores, extent = _features(self.maps[element], sample)
+            cores = np.zeros(sample.shape, np.int32)
+            cores[box], extent = _features(self.maps[element][box], sample[box])
             zones += self._listed(f"rich in {element}", cores, element)
-            rest &= ~extent
+            rest[box] &= ~extent
         ratio = attenuation / np.median(attenuation[rest]) if rest.any() else attenuation
         if (bulk := _eroded(rest & (np.abs(ratio - 1) <= _DIFFERENT), 3)).sum() >= _FEWEST_VOXELS:
             zones.append(self._zone("bulk", bulk))
@@ -133,8 +135,7 @@ class Overview:
             yield self._zone(name + f", {number}" * (found.size > 1), labels == label, element)
 
     def _zone(self, name: str, flags: Flags, element: str | None = None) -> Zone:
-        used = (np.flatnonzero(flags.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
-        box = tuple(slice(int(places[0]), int(places[-1]) + 1) for places in used)
+        box = _bounds(flags)
         z, y, x = (side.start * step for side, step in zip(box, self.scale, strict=True))
         return Zone(name=name, flags=flags[box].copy(), start=(z, y, x), scale=self.scale, element=element)
 
@@ -235,6 +236,11 @@ def _eroded(flags: Flags, depth: int) -> Flags:
             target[:-1] &= source[1:]
         flags = kept
     return flags
+
+
+def _bounds(flags: Flags, margin: int = 0) -> tuple[slice, ...]:
+    used = (np.flatnonzero(flags.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1)))
+    return tuple(slice(max(int(places[0]) - margin, 0), int(places[-1]) + 1 + margin) for places in used)
 
 
 def _blurred(volume: Pixels, width: int) -> Pixels:

@@ -54,7 +54,7 @@ def _png(draw: Callable[[], Figure]) -> str:
     with style():
         figure = draw()
         _add_fallback_fonts(figure)
-        figure.savefig(buffer, format="png", metadata={"Software": None})
+        figure.savefig(buffer, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
     return base64.b64encode(buffer.getvalue()).decode()
 
 
