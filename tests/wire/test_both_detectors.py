@@ -10,7 +10,7 @@ import pytest
 import px3ctl
 from px3ctl.config.beam import IncidentBeam
 from px3ctl.errors import CommunicationError, DeviceError
-from wire.detectors import both_drivers, failures, serving
+from wire.detectors import both_drivers, failures, put, serving
 from wire.rig import EXPERIMENT, SETTINGS, eventually
 
 BINS = SETTINGS.detector(5.0)
@@ -146,6 +146,17 @@ def test_cooling_down_and_warming_up(driver):
         assert "may be switched off" in detector.warm_for_power_off(progress)[0]
         assert detector.readings()["safe_to_power_off"]
         assert not cooler.cooling and cooler.bias_v() == 0
+
+
+def test_a_bias_that_is_lowered_at_the_ioc_while_the_sensor_cools_is_kept():
+    with serving("sim-wire", starts_warm=True) as rig, rig.device("detector") as detector:
+
+        def lower_the_bias(task, share):
+            if task.startswith("cooling") and share == 1:
+                put(rig, "cam1:HVValue", 300)
+
+        detector.cool_down(lower_the_bias)
+        assert rig.heard("INIT")[-1] == "DAQ:! INIT -20.0 1 300.0 1"
 
 
 @both_drivers

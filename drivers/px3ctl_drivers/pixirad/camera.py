@@ -192,6 +192,16 @@ class Camera:
 class IocCooling(Cooling):
     camera: Camera
 
+    @property
+    def bias_v(self) -> float:
+        """The IOC's setting, which may change while the sensor cools, unless the instrument file has one."""
+        own_v = self.camera.look().wanted_bias_v
+        return self.options.bias_v if "bias_v" in self.options.model_fields_set or own_v < 1 else own_v
+
+    @property
+    def holds_bias(self) -> bool:
+        return not self.camera.look().bias_is_automatic
+
     def climate(self) -> Climate:
         return self.camera.proven().climate
 

@@ -206,12 +206,7 @@ class PixiradDetector(BurstDetector[PixiradOptions]):
             self._bursts.await_stranger()
         self.count_mode = self.actual = None
         line = CommandLine(options.host, options.command_port, options.timeout_s) if options.host else None
-        now = self._camera.look()
-        keeps_ioc_bias = "bias_v" not in options.model_fields_set and now.wanted_bias_v >= 1
-        bias_v = now.wanted_bias_v if keeps_ioc_bias else options.bias_v
-        return IocCooling(
-            options, self.clock, progress, line, bias_v, not now.bias_is_automatic, self._camera
-        )
+        return IocCooling(options, self.clock, progress, line, self._camera)
 
     def _prepare(self, mode: CountMode) -> None:
         require(self._plugin.check_sizes())

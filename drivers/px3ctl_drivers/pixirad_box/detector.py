@@ -150,9 +150,7 @@ class PixiradBox(BurstDetector[BoxOptions]):
     def _cooling(self, progress: CoolingProgress) -> Cooling:
         self._finish_burst()
         self.count_mode = self.actual = None
-        options = self._options
-        holds = options.bias_mode == "manual"
-        return BoxCooling(options, self.clock, progress, self._line, options.bias_v, holds, self._link.status)
+        return BoxCooling(self._options, self.clock, progress, self._line, self._link.status)
 
     def _prepare(self, mode: CountMode) -> None:
         self._finish_burst()

@@ -187,9 +187,18 @@ def health_checks(status: BoxStatus, alarms: dict[str, str], options: BoxOptions
 
 @dataclass
 class BoxCooling(Cooling):
+    options: BoxOptions
     line: CommandLine
     listener: StatusListener
     _commanded_s: float | None = None
+
+    @property
+    def bias_v(self) -> float:
+        return self.options.bias_v
+
+    @property
+    def holds_bias(self) -> bool:
+        return self.options.bias_mode == "manual"
 
     def climate(self) -> Climate:
         """After a command, only a later status will do."""

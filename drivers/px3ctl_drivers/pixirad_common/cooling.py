@@ -136,9 +136,16 @@ class Cooling(ABC):
     progress: CoolingProgress
     line: CommandLine | None
     """Reaches the box's own alarms. Without it they are left as they are."""
-    bias_v: float
-    holds_bias: bool
-    """False where the bias is applied only while acquiring, so that no reading shows it."""
+
+    @property
+    @abstractmethod
+    def bias_v(self) -> float:
+        """The bias to apply."""
+
+    @property
+    @abstractmethod
+    def holds_bias(self) -> bool:
+        """False where the bias is applied only while acquiring, so that no reading shows it."""
 
     @abstractmethod
     def climate(self) -> Climate:
