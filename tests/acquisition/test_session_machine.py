@@ -122,9 +122,8 @@ class SessionMachine(RuleBasedStateMachine):
         )
         enter(mock.patch("serial.serial_for_url", return_value=Port(self.hear)))
         enter(mock.patch("px3ctl_drivers.hamamatsu.link._QUIET_S", 0))
-        enter(
-            mock.patch("px3ctl_drivers.hamamatsu.source.KeepAlive.start")
-        )  # its polls come at no fixed place
+        # Its polls come at no fixed place.
+        enter(mock.patch("px3ctl_drivers.hamamatsu.source.KeepAlive.start"))
         enter(mock.patch("px3ctl.api.acquire.build_instrument", return_value=devices))
         for number, handler in ((signal.SIGINT, signal.default_int_handler), (signal.SIGHUP, signal.SIG_DFL)):
             self.resources.callback(signal.signal, number, signal.signal(number, handler))
