@@ -134,8 +134,15 @@ def test_a_region_needs_voxels_and_all_of_them_inside_the_volume(text):
         ("c=5", "mask.tif"),
     ],
 )
-def test_an_option_is_split_into_its_name_and_its_region(name, text):
+def test_an_option_is_split_into_its_name_and_its_region(name, text, caplog):
     assert regions_by_name([f"{name}={text}"]) == {name: text}
+    assert not caplog.records
+
+
+@pytest.mark.parametrize("option", ["rock=x=10:50,0:40", "rock=x=10:50,y=0:40,2:9", "rod=Y=80,60,10"])
+def test_a_region_with_only_some_parts_named_draws_a_warning(option, caplog):
+    ((name, text),) = regions_by_name([option]).items()
+    assert f"read as the region {text} with the name {name!r}" in caplog.text
 
 
 @pytest.mark.parametrize("option", ["x=60,y=80,r=10", "y=0:4, x=1:5", "0:5,0:5", "=x=1:5,y=1:5"])

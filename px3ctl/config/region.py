@@ -6,6 +6,7 @@ without names give the row first for an image, and x first for a volume.
 
 from __future__ import annotations
 
+import logging
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -19,6 +20,8 @@ from pydantic import ValidationInfo, model_validator
 from px3ctl.config.region_files import is_region_file, read_region_file, read_rois
 from px3ctl.config.schema import Number, Positive, Section, Whole, as_key_fault, as_list, resolve, validate
 from px3ctl.errors import InputError
+
+log = logging.getLogger(__name__)
 
 Box = tuple[int, int, int, int]
 """First row, the row after the last, and the same for columns."""
@@ -194,6 +197,10 @@ def _split_option(option: str) -> list[tuple[str, str]]:
         return [(own, f"{text}#{own}" if suffix == ".zip" else text) for own in read_rois(Path(text))]
     first_part = re.sub(r"\s", "", text).split("+")[0]
     is_unnamed_form = any(form.fullmatch(first_part) for form in (_BOX, _CIRCLE, _CYLINDER))
+    if is_unnamed_form and re.search(r"[=,;]\s*[xyzr]$", name, re.IGNORECASE):
+        # In rock=x=10:50,0:40 a forgotten y= would silently make 10:50 the rows.
+        remedy = f"to give x and y by name, name both, as in {_NAMED_FORMS}"
+        log.warning("--roi %s: read as the region %s with the name %r; %s", option, text, name, remedy)
     if not name or is_unnamed_form or is_region_file(text):
         return [(name, text)]
     name, _, text = (part.strip() for part in option.partition("="))
