@@ -113,7 +113,7 @@ def _with_elements(experiment: Experiment, config: InstrumentConfig, on_voltage:
 
 
 def _radiograph(experiment: Experiment, config: InstrumentConfig, plan: SpectralPlan) -> Plans:
-    """At the scan's voltage, so that a calibration, which follows this plan, serves the scan."""
+    """At the scan's voltage, since a calibration follows this plan. Its focus may be finer."""
     try:
         return find_optimum(experiment.replace(search={"voltage_kv": plan.voltage_kv}), config, advise=False)
     except NoValidPoint:
