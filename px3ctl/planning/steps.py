@@ -11,7 +11,7 @@ import numpy as np
 
 from px3ctl.config.experiment import Scan
 from px3ctl.config.settings import Settings
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError, not_one_of
 
 Kind = Literal["flat", "sample", "dark", "test", "rest"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
@@ -48,8 +48,7 @@ class Step:
 
     def __post_init__(self) -> None:
         if self.kind not in KINDS:
-            hint = suggest(str(self.kind), KINDS)
-            raise InputError(f"Step: kind: {self.kind!r} is not one of {', '.join(KINDS)}{hint}")
+            raise InputError(f"Step: kind: {not_one_of(str(self.kind), KINDS)}")
         if not isinstance(self.frames, int | np.integer) or self.frames < 1:
             raise InputError(f"Step: frames: must be a whole number of 1 or more, not {self.frames!r}")
         if self.settings is not None and not isinstance(self.settings, Settings):

@@ -70,7 +70,7 @@ def _isolated(value: object) -> object:
 def render(
     title: str,
     sections: Sequence[Chapter],
-    cautions: Sequence[str] = (),
+    warnings: Sequence[str] = (),
     *,
     simulated: bool = False,
     page: bool = True,
@@ -81,7 +81,7 @@ def render(
     )
     template = environment.from_string(files("px3ctl.report").joinpath("page.html").read_text("utf-8"))
     return template.render(
-        title=title, sections=sections, cautions=cautions, simulated=simulated, page=page, png=_png
+        title=title, sections=sections, warnings=warnings, simulated=simulated, page=page, png=_png
     )
 
 
