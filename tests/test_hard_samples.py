@@ -72,6 +72,17 @@ def test_gold_and_galena_beside_pyrite(tmp_path):
     assert "pure" not in said(volume)
 
 
+def test_binning_does_not_turn_the_rim_of_pyrite_into_an_element(tmp_path):
+    materials = {"rod": maps.solution(0.6, Er=30), "pyrite": maps.solid(0.4, "pyrite")}
+    experiment = maps.experiment_of(["Er"], maps.solid(3.4, "muscle"), **materials).replace(
+        search={"voltage_kv": 110, "threshold_pairs": [(20, 24), (40, 56)]},
+        scan={"projections": 60, "binning": 4},
+    )
+    config = instrument(75, 16, 256)
+    erbium = means(experiment, config, maps.mapped(experiment, config, tmp_path), "Er", margin=1)
+    assert erbium["pyrite"] == pytest.approx(0, abs=2)
+
+
 def test_a_basis_that_adds_nothing_is_not_added():
     def bases(matrix, size_mm, budget_s):
         experiment = maps.experiment_of(["Ba"], maps.solid(3.5, matrix), rod=maps.solution(size_mm, Ba=30))

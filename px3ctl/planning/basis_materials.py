@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -28,6 +29,7 @@ _SPHERE_CHORDS = np.array([0.5, 0.72, 0.855, 0.955])
 _CROSSING_CHORDS = 0.66, 0.97
 _RIM = 0.35  # of the matrix's thickness, and about the share of the rays that meet less
 _DENSE = 1.0  # absorbance
+_STEEP = 0.15  # absorbance squared, over the voxels across; the false signal is then about 0.5 mg/mL
 _MAX_BASES = 4
 _FAINTEST_MG_ML = 0.5
 _NEGLIGIBLE_MG_ML = 0.02
@@ -129,8 +131,14 @@ class Composition:
     @cached_property
     def dense_features(self) -> list[str]:
         """The materials that take most photons at an element's edge."""
-        above_edges = np.searchsorted(ENERGY_KEV, [edge_kev(element) + 1 for element in self.elements])
-        return [name for name in self.sample.materials if self._excess(name)[above_edges].max() > _DENSE]
+        return [name for name in self.sample.materials if self._darkest(name, ()) > _DENSE]
+
+    def has_steep_rim(self, voxel_mm: float, low_kev: Sequence[float]) -> bool:
+        """Whether a voxel's rays can differ so much that their mean transmission misleads, in these bins."""
+        return any(
+            self._darkest(name, low_kev) ** 2 * voxel_mm / layer.thickness_mm > _STEEP
+            for name, layer in self.sample.materials.items()
+        )
 
     @cached_property
     def criteria(self) -> tuple[Floats, list[Criterion]]:
@@ -184,6 +192,11 @@ class Composition:
     def tolerance_mg_ml(self, name: str) -> Floats:
         """By element, the false signal that a layer may keep to spare a basis, which costs much noise."""
         return np.asarray(np.maximum(_SHARE_OF_OWN * self.mg_ml[name], _FAINTEST_MG_ML))
+
+    def _darkest(self, name: str, kev: Sequence[float]) -> float:
+        """A feature's excess absorbance, just above these energies or an element's edge."""
+        above = np.add([*kev, *map(edge_kev, self.elements)], EDGE_MARGIN_KEV)
+        return float(self._excess(name)[np.searchsorted(ENERGY_KEV, above)].max())
 
     def _around(self) -> Floats:
         sample = self.sample

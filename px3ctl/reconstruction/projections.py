@@ -139,9 +139,10 @@ class ScanProcessor:
         rows: slice | None = None,
     ) -> None:
         self._names = [kind.name for kind in kinds]
-        # The mean of transmissions that differ widely is not that of the mean amounts.
-        is_dense = bool(unknowns and unknowns.composition.dense_features)
-        self._binning, self._later_binning = (1, binning) if is_dense else (binning, 1)
+        voxel_mm = binning * config.sample_pixel_um / 1000
+        low_kev = [each.low_kev for each in index.settings]
+        bins_amounts = unknowns is not None and unknowns.composition.has_steep_rim(voxel_mm, low_kev)
+        self._binning, self._later_binning = (1, binning) if bins_amounts else (binning, 1)
         self.flats = ScanFlats(index, _detector_rows(config.detector.rows, binning, rows))
         model = map_model(index.experiment, config, index.settings[0].count_mode)
         self.chains = [chain_of(index.experiment, model, each) for each in index.settings]
