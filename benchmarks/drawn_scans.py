@@ -147,6 +147,8 @@ def tried(seed: int) -> Outcome:
         try:
             scan = scanned(seed, Path(folder))
         except px3ctl.InputError as error:
+            if any(Path(folder).iterdir()):  # it was not refused at planning
+                raise
             outcome.refusal = str(error)
         else:
             judge(outcome, scan, Path(folder))

@@ -111,6 +111,33 @@ def test_drift_is_measured_beside_the_sample_and_divided_out(drift):
     assert bool(drift_warnings(view.open_beam.drift)) is (abs(drift) > 0.02)
 
 
+def test_a_holder_across_some_rows_is_no_drift():
+    true = cylinder()
+    true[:, -2:] = 0.01
+    view = Chain(cues=CUES).from_mean(counts(0.97 * true), 1, flat_field())
+    assert view.open_beam.drift == pytest.approx(-0.03, abs=1e-3)
+
+
+@pytest.mark.parametrize("described", [250, 150])
+def test_the_rim_of_a_sample_wider_than_the_field_is_no_open_beam(described):
+    wide = cylinder(0.2, radius=120).mean(axis=0) * np.ones(SHAPE)
+    view = Chain(cues=DriftCues(sample_columns=described)).from_mean(counts(wide), 1, flat_field())
+    assert view.open_beam.drift is None
+
+
+def test_beside_a_sample_of_known_width_more_drift_is_believed():
+    chain = Chain(cues=DriftCues(sample_columns=120))
+    drifts = [
+        chain.from_mean(counts(left * cylinder()), 1, flat_field()).open_beam.drift for left in (0.7, 0.5)
+    ]
+    assert drifts == [pytest.approx(-0.3, abs=1e-3), None]
+
+
+def test_a_flat_that_was_averaged_elsewhere_is_taken_as_it_is():
+    flat = FlatField.of(average([np.full(SHAPE, 30.25, np.float32)]), np.zeros(SHAPE[1:], np.uint8))
+    assert flat.divide(np.full(SHAPE, 30.25, np.float32)) == pytest.approx(1)
+
+
 def test_a_steady_beam_is_left_alone():
     sample = counts(cylinder())
     view = Chain(cues=CUES).from_mean(sample, 1, flat_field())

@@ -123,6 +123,16 @@ def test_an_opaque_grain_gives_bounded_amounts_and_is_marked(ore, seed):
     assert np.abs(found.values).max() < 0.05
 
 
+def test_a_grain_that_was_described_as_opaque_is_marked_too():
+    experiment = maps.experiment_of(["Pt"], maps.solid(4, "water"), wire=maps.solid(1.6, "Pt"))
+    bench = Bench(experiment, ("matrix",), 100, 100, (66, 78))
+    platinum = 3.4 * np.sqrt(np.maximum(1 - np.linspace(-2, 2, 41) ** 2, 0))
+    found = bench.decomposed(np.column_stack([platinum, 0.3 + 0 * platinum]), 1, seed=0)
+    assert found.is_filled[0][:, platinum > 2.5].all()
+    assert not found.is_filled[0][:, platinum == 0].any()
+    assert -0.1 < found.values.min() < found.values.max() < 3.4
+
+
 def test_excess_noise_enters_the_variance(plastic, monkeypatch):
     paths = [[0.003, 0.26, 0.09]] * 8
     plain = plastic.decomposed(paths, 10).variances.mean()

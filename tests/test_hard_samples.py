@@ -8,11 +8,13 @@ import pytest
 import px3ctl
 from benchmarks import drawn_scans
 from benchmarks import element_maps as maps
+from px3ctl.processing.bad_pixels import Flag
 from px3ctl.reconstruction import warnings
 from px3ctl.reconstruction.basis_materials import Unknowns
 from px3ctl.reconstruction.projections import ScanFlats, ScanProcessor, map_kinds
 from px3ctl.reconstruction.sinograms import Sinograms
 from px3ctl.storage.scan_index import ScanIndex
+from support import analyzed, pair, small
 
 
 @pytest.fixture(autouse=True)
@@ -148,10 +150,10 @@ def test_a_region_with_less_than_none_of_an_element_is_warned_of(tmp_path):
 
 @pytest.mark.parametrize(("mg_ml", "is_told"), [(5000, False), (6000, True), (-6000, True)])
 def test_a_map_beyond_the_pure_element_is_warned_of(mg_ml, is_told):
-    concentration = np.zeros((9, 9, 9), np.float32)
-    concentration[3:6, 3:6, 3:6] = mg_ml
-    concentration[0, 0, 4] = 8000  # one voxel of noise
-    assert ("pure I has 4930" in " ".join(warnings.of_excess("I", concentration, 10))) is is_told
+    image = np.zeros((9, 9), np.float32)
+    image[3:6, 3:6] = mg_ml
+    image[0, 4] = 8000  # one voxel of noise
+    assert warnings.excess_in("I", image) == pytest.approx(mg_ml * is_told)
 
 
 @pytest.mark.parametrize("flats", ["start", "both"])
@@ -232,9 +234,39 @@ def test_pixels_that_err_in_every_view_draw_no_rings(tmp_path):
 
 
 def test_flats_darker_than_the_open_beam_are_warned_of(tmp_path):
-    experiment = rod_in_water(time_budget_s=1800, flats="start", projections=20)
-    volume = maps.mapped(experiment, maps.coarse(8, 64, drift_per_hour=0.6), tmp_path)
+    experiment = rod_in_water(time_budget_s=3600, flats="start", projections=20)
+    volume = maps.mapped(experiment, maps.coarse(8, 64, drift_per_hour=0.9), tmp_path)
     assert "brighter than the flats" in said(volume)
+    assert "views that showed none" in said(volume)
+
+
+@pytest.mark.parametrize("described_mm", [4, 2.5])
+def test_a_sample_wider_than_the_field_is_not_taken_for_drift(tmp_path, described_mm):
+    true = maps.experiment_of(["Au"], maps.solid(4, "quartz"), rod=maps.solution(0.8, Au=100)).replace(
+        search={"voltage_kv": 130, "threshold_pairs": [(67, 81)]},
+        scan={"projections": 30, "time_budget_s": 200},
+    )
+    described = true.replace(sample={"matrix": maps.solid(described_mm, "quartz")})
+    described = described.replace(
+        sample={"materials": {"rod": {"thickness_mm": 0.8, "components_g_cm3": {"Au": 0.1, "quartz": 2.65}}}}
+    )
+    with px3ctl.connect(instrument(120, 8, 128), true) as session:
+        scan = px3ctl.scan(described, tmp_path, instrument=session)
+    volume = px3ctl.reconstruct(scan, tmp_path, maps=[])
+    assert "truncated: it reaches the detector's edge in 100%" in said(volume)
+    assert "drifted" not in said(volume)
+
+
+def test_a_radiograph_keeps_the_material_that_it_can_measure():
+    experiment = pair(maps.solution(1, I=100), maps.solid(0.8, "Cu")).replace(
+        settings={"voltage_kv": 50, "current_ua": 100, "exposure_s": 1, "low_kev": 28, "high_kev": 34},
+        acquisition={"flat_frames": 5},
+    )
+    result = analyzed(experiment, small())
+    assert result.density_g_cm2["y"]["y"].value == pytest.approx(0.717, rel=0.05)
+    assert np.isnan(result.density_g_cm2["y"]["x"].value)
+    assert (result.mask[result.regions["y"].index] & Flag.NOT_DECOMPOSED).all()
+    assert "filled in" in " ".join(result.warnings)
 
 
 def test_a_centre_of_rotation_that_cannot_be_found_is_warned_of(tmp_path, monkeypatch):

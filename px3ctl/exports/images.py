@@ -112,7 +112,7 @@ def _export_series(run: RunFile, out: Path, monitor: Monitor) -> list[Path]:
     first = _export_images(run, out) if run.images else []
 
     def series() -> Iterator[dict[str, _Picture]]:
-        for number, images in enumerate(series_images(index), 1):
+        for number, (images, _) in enumerate(series_images(index), 1):
             yield {name: _Picture(images[name], _QUANTITIES[name]) for name in ("ABS", "KES")}
             monitor.report("steps", number, count)
 

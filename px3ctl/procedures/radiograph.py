@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from px3ctl.acquisition.steps import Step
 from px3ctl.config.region import Region
 from px3ctl.procedures.procedure import Results
 from px3ctl.procedures.sequence import StepSequence, repeated
+from px3ctl.processing.open_beam import drift_warnings
 from px3ctl.radiography.run_analysis import analyze_run, summarize
 from px3ctl.reconstruction.projections import series_images, times_s
 from px3ctl.storage.runfile import RunFile
@@ -37,15 +40,20 @@ class RadiographSeries(Radiograph):
 
     def results(self, run: RunFile) -> Results:
         summary, arrays = super().results(run)
-        return summary | {"series": _curves(ScanIndex(run), summary["analysis"]["regions"])}, arrays
+        series, warnings = _curves(ScanIndex(run), summary["analysis"]["regions"])
+        return summary | {"series": series, "warnings": [*summary["warnings"], *warnings]}, arrays
 
 
-def _curves(index: ScanIndex, regions: dict[str, Any]) -> dict[str, Any]:
-    """By image and region, the mean at each time."""
+def _curves(index: ScanIndex, regions: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """By image and region, the mean at each time; and a warning of drift."""
     places = {name: Region.model_validate(region).index for name, region in regions.items()}
     means: dict[str, dict[str, list[float]]] = {"ABS": {}, "KES": {}}
-    for images in series_images(index) if places else ():
+    drifts = []
+    for images, drift in series_images(index) if places else ():
+        drifts.append(drift)
         for quantity, image in images.items():
             for name, place in places.items():
                 means[quantity].setdefault(name, []).append(float(image[place].mean()))
-    return {"times_s": times_s(index), "means": means}
+    return {"times_s": times_s(index), "means": means}, drift_warnings(
+        max(np.nan_to_num(drifts), key=abs, default=0)
+    )

@@ -41,9 +41,10 @@ class Average:
         screened: Whether outliers were looked for.
     """
 
-    def __init__(self, reference: Image | None, screened: bool) -> None:
+    def __init__(self, reference: Image | None, screened: bool, is_raw: bool) -> None:
         self.frames = 0
         self.screened = screened
+        self._is_raw = is_raw
         self._reference = reference
         self._held: list[tuple[Counts, Indices]] = []
 
@@ -93,6 +94,11 @@ class Average:
     @property
     def median_is_zero(self) -> NDArray[np.bool_]:
         return 2 * self._sums.zeros > self.frames
+
+    @property
+    def poisson_frames(self) -> float:
+        """How many frames' noise the mean has; infinite where that is unknown."""
+        return self.frames if self._is_raw else np.inf
 
     @property
     def rejected_share(self) -> float:
@@ -168,10 +174,10 @@ class Averager:
         if len(frames) > 2:
             self._median = _median(frames).astype(np.float32)
             self._scale = np.zeros((len(frames[0]), 1, 1))
-            average = Average(self._median, screened)
+            average = Average(self._median, screened, is_raw)
             outliers = [self._far_from_median(frame) for frame in frames]
         else:
-            average = Average(None, screened)
+            average = Average(None, screened, is_raw)
             outliers = self._far_from_neighbours(frames)
         for frame, bad in zip(frames, outliers, strict=True):
             average.include(frame, bad)

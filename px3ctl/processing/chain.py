@@ -23,6 +23,8 @@ from px3ctl.processing.outliers import Counts, Image
 
 _STEADY_COUNTS = 1000  # with so many, noise no longer biases what depends on the spectrum
 _FEWEST_COUNTS = 1e-6
+_BANDS = 11
+_ODD_BAND = 8  # times the median departure, or about five sigma
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,9 +114,22 @@ class Chain:
     def _open_beam(self, counted: Image, level: Floats, good: Columns, covered: Columns | None) -> OpenBeam:
         if good.sum() < 3:
             return OpenBeam.unseen(good.size)
-        by_column = counted.mean(axis=1)
-        flat = np.outer(level, np.full(good.size, counted.shape[1]))
-        sums = np.array([flat, flat * by_column])
-        gain = self.dead_time.gain(by_column) if self.dead_time else 1
-        profile = ColumnProfile(sums=np.array([flat, sums[1] * gain]), good=good)
+
+        def profile_of(by_column: Image) -> tuple[Floats, ColumnProfile]:
+            flat = np.outer(level, np.full(good.size, counted.shape[1]))
+            gain = self.dead_time.gain(by_column) if self.dead_time else 1
+            corrected = ColumnProfile(sums=np.array([flat, flat * by_column * gain]), good=good)
+            return np.array([flat, flat * by_column]), corrected
+
+        bands = np.array(
+            [band.mean(axis=1) for band in np.array_split(counted, min(_BANDS, counted.shape[1]), 1)]
+        )
+        sums, profile = profile_of(bands.mean(axis=0))
+        # A holder that crosses the whole field darkens only its own rows.
+        if profile.brightest.any():
+            brightness = bands[..., profile.brightest].mean(axis=(1, 2))
+            departures = np.abs(brightness - np.median(brightness))
+            is_usual = departures <= max(_ODD_BAND * np.median(departures), 0.002)
+            if not is_usual.all():
+                sums, profile = profile_of(bands[is_usual].mean(axis=0))
         return OpenBeam.find(sums, profile, covered, self.cues)

@@ -39,6 +39,8 @@ _CLOSE = 0.003  # in the logarithms; the linear step takes care of the rest
 _WORSE = 1.3  # times what further bases add to the error on the described ray
 _THIN = 0.08  # absorbance
 _CLEAR = 0.25  # of the amount: with a smaller error, it is still known better than by interpolation
+_OPAQUE = 0.01  # transmission
+_LOST = 0.5  # absorbance
 _SUMMED = 3  # times the model's counts: frames that are so bright have been added up
 
 
@@ -50,6 +52,11 @@ class DecomposedView:
     variances: Image
     is_filled: NDArray[np.bool_]
     """Where the counts cannot tell the amount, so that it is interpolated along the row."""
+
+    @property
+    def measured(self) -> Image:
+        """The values, with NaN where they were filled in."""
+        return np.where(self.is_filled, np.float32(np.nan), self.values)
 
 
 @dataclass(frozen=True)
@@ -147,7 +154,11 @@ class Decomposer:
             own = half_count_log(image, open_counts[index], flat_counts[index])
             values += _by_ray(gains[..., index], group) * _residual(own, image, logs[:, index], is_dim, group)
         variances = _by_ray(errors**2, group)
-        is_filled = _hopeless(errors / usual.diagonal() * (errors > _CLEAR * possible), group)
+        # Behind something opaque, even a whole group cannot say where to take the step from.
+        doubts = errors * np.abs(slopes[..., : len(usual)]).max(axis=1) / np.sqrt(sizes[:, None])
+        is_lost = (means.max(axis=1, keepdims=True) < _OPAQUE) & (doubts > _LOST)
+        excess = np.where(is_lost, np.inf, errors / usual.diagonal())
+        is_filled = _hopeless(np.where(errors > _CLEAR * possible, excess, 0), group)
         if is_filled.any():
             values[is_filled] = variances[is_filled] = np.nan
             filled(values)

@@ -28,7 +28,7 @@ class FlatField:
     @classmethod
     def of(cls, flats: Average, known: Mask) -> FlatField:
         """With the bad pixels that the flats show, and those that are `known`."""
-        return cls.masked(flats.mean, known | find_defects(flats), flats.frames, flats.screened)
+        return cls.masked(flats.mean, known | find_defects(flats), flats.poisson_frames, flats.screened)
 
     @classmethod
     def masked(cls, mean: Image, mask: Mask, frames: float, screened: bool) -> FlatField:

@@ -16,6 +16,8 @@ Columns = NDArray[np.bool_]
 MAD_TO_SIGMA = 1.4826
 DRIFT_WARNING = 0.02
 _MAX_DRIFT = 0.15  # beyond this, what looks like open beam is more likely covered by the sample
+_MAX_DRIFT_BESIDE = 0.4  # the same, beside a sample of known width
+_LEVEL_SHARE = 0.4  # of the columns beside the sample
 _LEAST_HARDENING = 0.04  # of the absorbance; even water takes that much more from the low bin
 _SIGMAS = 4
 _UNSEEN_MATTER = 2  # times a profile's noise: objects so faint may be among its brightest columns
@@ -119,7 +121,7 @@ class DriftCues:
     surroundings: tuple[float, ...] = ()
     """The absorbance of the container, and of the matrix within it."""
     sample_columns: int | None = None
-    """The sample's described width, where it is one body that is narrower than the field."""
+    """The sample's described width, where it is one body. It may be more than the detector's."""
 
     def is_matter(self, absorbance: Floats, noise: float) -> bool:
         """Of an absorbance (bin) in the brightest columns."""
@@ -167,16 +169,24 @@ class OpenBeam:
     @classmethod
     def find(cls, sums: Floats, profile: ColumnProfile, covered: Columns | None, cues: DriftCues) -> OpenBeam:
         """Outside the `covered` columns. The `profile` is corrected for dead time, which can hide matter."""
-        if covered is None and cues.sample_columns:
-            covered = profile.darkest(cues.sample_columns)
-        beam = cls.in_columns(sums, profile.brightest if covered is None else profile.brightest & ~covered)
+        columns = profile.brightest if covered is None else profile.brightest & ~covered
+        most_drift = _MAX_DRIFT
+        if cues.sample_columns:
+            beside = ~(profile.darkest(cues.sample_columns) if covered is None else covered)
+            columns = columns & beside
+            most_drift = _MAX_DRIFT_BESIDE
+            # What slopes on to the detector's edge is a sample that is wider than described.
+            if columns.sum() < _LEVEL_SHARE * (beside & profile.good).sum():
+                return cls.unseen(columns.size)
+        beam = cls.in_columns(sums, columns)
         if beam.drift is None:
             return beam
-        noise = float(np.sqrt((profile.bin_noise[:, beam.columns] ** 2).sum()) / beam.columns.sum())
-        if abs(beam.drift) > _MAX_DRIFT or cues.is_matter(-np.log(beam.change), noise):
-            return cls.unseen(profile.good.size)
+        noise = float(np.sqrt((profile.bin_noise[:, columns] ** 2).sum()) / columns.sum())
+        if abs(beam.drift) > most_drift or cues.is_matter(-np.log(beam.change), noise):
+            return cls.unseen(columns.size)
         # Normalising on a change that is not sure would only add its noise.
-        doubt = max(_SURE_SIGMAS * noise, _UNSEEN_MATTER * profile.noise if covered is None else 0)
+        is_placed = covered is not None or cues.sample_columns
+        doubt = max(_SURE_SIGMAS * noise, 0 if is_placed else _UNSEEN_MATTER * profile.noise)
         return beam if np.abs(beam.change - 1).max() > doubt else replace(beam, change=np.ones(2))
 
 

@@ -14,7 +14,7 @@ from px3ctl.physics.modalities import MODALITIES, Mix
 from px3ctl.processing.averaging import Average, changed_share
 from px3ctl.processing.bad_pixels import DEFECTIVE, Flag, Mask, flag
 from px3ctl.processing.chain import Transmission
-from px3ctl.processing.decomposition import filled_warning
+from px3ctl.processing.decomposition import DecomposedView, filled_warning
 from px3ctl.processing.flat_field import FlatField
 from px3ctl.processing.open_beam import drift_warnings
 from px3ctl.processing.outliers import Image
@@ -131,7 +131,7 @@ def analyze_counts(
     counts = sample.mean
     located = locate(flat, counts, sample.frames, scope)
     transmission = located.transmission
-    raw_flat = FlatField.masked(flats.raw_mean, flat.mask, flats.frames, screened=False)
+    raw_flat = FlatField.masked(flats.raw_mean, flat.mask, flat.frames, screened=False)
     if not reject:  # it still served to find the defects and the regions
         flat = raw_flat
         counts = sample.raw_mean
@@ -175,10 +175,14 @@ def analyze_counts(
 def pictures_of(flat: FlatField, sample: Average, scope: Scope, whole: ImageAnalysis) -> Pictures:
     """One frame or step of a series, treated as the `whole` was."""
     transmission = scope.chain.from_mean(sample.mean, sample.frames, flat)
-    density_maps, densities, _ = _decomposed(transmission, flat, scope)
+    of_materials, of_elements = _decomposed(transmission, flat, scope)
+    density_maps = {}
     amounts = {}
-    if scope.elements is not None and densities is not None:
-        amounts = amount_maps(densities, scope.elements, whole.zero)
+    # These have no mask, so what was filled in is left blank.
+    if scope.basis is not None and of_materials is not None:
+        density_maps = dict(zip(scope.basis.names, of_materials.measured, strict=True))
+    if scope.elements is not None and of_elements is not None:
+        amounts = amount_maps(of_elements.measured, scope.elements, whole.zero)
     images = _images(corrected_channels(flat, sample.mean, transmission), whole.weights)
     return Pictures(images=images, density_maps=density_maps, amount_maps=amounts)
 
@@ -221,23 +225,18 @@ def _about_the_frames(flat: Average, sample: Average, reject: bool) -> Iterator[
 
 def _decomposed(
     transmission: Transmission, flat: FlatField, scope: Scope
-) -> tuple[dict[str, Image], Image | None, NDArray[np.bool_]]:
-    """The contrast materials' maps, the two densities of the elements' basis, and what was filled in."""
-    is_filled = np.zeros(flat.mask.shape, bool)
+) -> tuple[DecomposedView | None, DecomposedView | None]:
+    """Into the contrast materials, and into the elements' basis."""
 
-    def densities_of(basis: BasisPair) -> Image:
-        amounts = basis.decomposer(flat).amounts([_in_container(transmission, basis)])
-        is_filled[...] |= amounts.is_filled.any(axis=0)
-        return np.where(flat.mask & DEFECTIVE, np.float32(np.nan), amounts.values)
+    def into(basis: BasisPair) -> DecomposedView:
+        view = basis.decomposer(flat).amounts([_in_container(transmission, basis)])
+        view.values[:, flat.mask & DEFECTIVE > 0] = np.nan
+        return view
 
-    maps = {}
-    densities = None
-    if scope.basis is not None:
-        densities = densities_of(scope.basis)
-        maps = dict(zip(scope.basis.names, densities, strict=True))
-    if scope.elements is not None and scope.elements.basis is not scope.basis:
-        densities = densities_of(scope.elements.basis)
-    return maps, densities, is_filled
+    of_materials = into(scope.basis) if scope.basis else None
+    if scope.elements is None:
+        return of_materials, None
+    return of_materials, of_materials if scope.elements.basis is scope.basis else into(scope.elements.basis)
 
 
 def _in_container(transmission: Transmission, basis: BasisPair) -> Transmission:
@@ -254,24 +253,27 @@ def _in_container(transmission: Transmission, basis: BasisPair) -> Transmission:
 def _with_decomposition(
     analysis: ImageAnalysis, located: Located, flat: FlatField, scope: Scope, usable: NDArray[np.bool_]
 ) -> ImageAnalysis:
-    maps, densities, is_filled = _decomposed(located.transmission, flat, scope)
+    of_materials, of_elements = _decomposed(located.transmission, flat, scope)
+    is_filled = np.any([view.is_filled.any(axis=0) for view in (of_materials, of_elements) if view], axis=0)
     if is_filled.any():
         flag(analysis.mask, is_filled, Flag.NOT_DECOMPOSED)
-        usable = usable & ~is_filled
-        warning = filled_warning("the amounts", int(is_filled.sum()), is_filled.size)
+        warning = filled_warning("every amount", int(is_filled.sum()), is_filled.size)
         analysis = replace(analysis, warnings=(*analysis.warnings, warning))
-    if maps:
+    if scope.basis is not None and of_materials is not None:
+        measured = dict(zip(scope.basis.names, of_materials.measured, strict=True))
         means = {
             name: {
                 material: mean_of(image[region.index][usable[region.index]])
-                for material, image in maps.items()
+                for material, image in measured.items()
             }
             for name, region in analysis.regions.items()
         }
+        maps = dict(zip(measured, of_materials.values, strict=True))
         analysis = replace(analysis, density_maps=maps, density_g_cm2=means)
-    if scope.elements is None or scope.described is None or densities is None:
+    if scope.elements is None or scope.described is None or of_elements is None:
         return analysis
-    amounts = measure_amounts(densities, scope.elements, scope.described, located, usable)
+    usable = usable & ~of_elements.is_filled.any(axis=0)
+    amounts = measure_amounts(of_elements.values, scope.elements, scope.described, located, usable)
     return replace(
         analysis,
         amount_maps=amounts.maps,

@@ -24,7 +24,7 @@ from px3ctl.radiography.scope import BasisPair, Body, Described, Scope
 
 NO_SETTINGS = "the settings and the instrument are not known"
 _CORRECTION = "the correction of dead time and pile-up"
-_PILED_UP = "most counts of a bin are piled-up pulses; use a filter or a lower current"
+PILED_UP = "most counts of a bin are piled-up pulses; use a filter or a lower current"
 _NOT_WANTED = "analysis.correct_pile_up is false"
 UNMODELLED = {_CORRECTION: NO_SETTINGS, "the decomposition": NO_SETTINGS}
 
@@ -51,7 +51,7 @@ def scope_of(experiment: Experiment, config: InstrumentConfig, settings: Setting
         container=container,
     )
     chain = chain_of(experiment, model, settings)
-    left_out = {} if chain.dead_time else {_CORRECTION: _PILED_UP if options.correct_pile_up else _NOT_WANTED}
+    left_out = {} if chain.dead_time else {_CORRECTION: PILED_UP if options.correct_pile_up else _NOT_WANTED}
     scope = replace(
         scope,
         expected_absorbance=_expected_absorbance(experiment, model, settings, corrected=not left_out),
@@ -90,12 +90,12 @@ def chain_of(experiment: Experiment, model: PhysicalModel, settings: Settings) -
     matter = np.array([solid_absorbance("water", 1)[lit], model.container[lit], surroundings])
     water, *enclosing = -counter.logs_behind(photons, matter)
     columns = math.ceil(1000 * sample.width_mm / model.config.sample_pixel_um)
-    fits = sample.matrix is not None and sample.shape != "slabs" and columns < model.config.detector.columns
+    is_one_body = sample.matrix is not None and sample.shape != "slabs"
     cues = DriftCues(
         drift_hardening=dead_time.drift_hardening,
         matter_hardening=float((water[0] - water[1]) / water.mean()) if water.mean() > 0 else 0.0,
         surroundings=tuple(float(absorbance.mean()) for absorbance in enclosing),
-        sample_columns=columns if fits else None,
+        sample_columns=columns if is_one_body else None,
     )
     is_corrected = experiment.analysis.correct_pile_up and dead_time.open_gain.min() >= 0.5
     return Chain(dead_time if is_corrected else None, cues)

@@ -32,9 +32,7 @@ class Located:
     warnings: list[str]
 
 
-def locate(
-    flat: FlatField, sample: Image, frames: int, scope: Scope, *, find_regions: bool = True
-) -> Located:
+def locate(flat: FlatField, sample: Image, frames: int, scope: Scope) -> Located:
     """From the mean counts (bin, row, column) of some frames. Regions that the scope gives are kept."""
     transmission = scope.chain.from_mean(sample, frames, flat)
     try:
@@ -44,7 +42,7 @@ def locate(
         return Located(regions=scope.regions, transmission=transmission, warnings=warnings)
     found = Found(scope.regions)
     warnings = []
-    if find_regions and not scope.regions:
+    if not scope.regions:
         try:
             found = _find(profile, scope)
             if missing := [name for name in scope.contrast if name not in found.regions]:

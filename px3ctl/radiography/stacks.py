@@ -46,7 +46,7 @@ def pictures_of_each(
     """The images of each group of sample frames, with the mask and the weights of the `whole` analysis."""
     averaged = average(_checked(flats), reject)
     flat = FlatField.masked(
-        averaged.mean, whole.mask & np.uint8(DEFECTIVE), averaged.frames, averaged.screened
+        averaged.mean, whole.mask & np.uint8(DEFECTIVE), averaged.poisson_frames, averaged.screened
     )
     for frames in groups:
         sample = average(_checked(frames, flat.mean.shape), flat.screened, flat.mean)

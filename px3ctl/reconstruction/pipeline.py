@@ -20,6 +20,7 @@ from px3ctl.monitor import Monitor
 from px3ctl.physics.grid import Floats
 from px3ctl.processing.decomposition import filled_warning
 from px3ctl.processing.geometry import Cone, Orbit, Pixels, binning_shift
+from px3ctl.radiography.expectation import PILED_UP
 from px3ctl.reconstruction import fdk, noise, warnings
 from px3ctl.reconstruction.basis_materials import Unknowns
 from px3ctl.reconstruction.projections import ScanProcessor, map_kinds
@@ -85,6 +86,7 @@ class Reconstruction:
             )
         self._warnings = list(self._unknowns.warnings if self._unknowns else ())
         self._warnings += warnings.of_scan(index, self.grid)
+        self._excess = dict.fromkeys(self._elements, 0.0)
         self._done: list[_Done] = []
         self._previews: dict[str, Pixels] = {}
         self._overview = Overview([kind.name for kind in self.kinds], self.grid.shape, self.grid.times)
@@ -120,6 +122,10 @@ class Reconstruction:
                             tiffs[which].write(z, image)
                             datasets[name][self._at(time, z)] = image
                             self._overview.add(name, z, image)
+                            if name in self._excess:
+                                self._excess[name] = max(
+                                    self._excess[name], warnings.excess_in(name, image), key=abs
+                                )
             zones = self._zones or self._overview.zones(self._elements)
             regions = self._measured(zones, datasets)
             summary = self._summary(zones, regions)
@@ -168,6 +174,8 @@ class Reconstruction:
         processor = ScanProcessor(
             self._index, self._config, self.kinds, self._unknowns, binning=grid.binning, rows=rows
         )
+        if self._index.experiment.analysis.correct_pile_up and not all(c.dead_time for c in processor.chains):
+            self._warnings.append(f"the attenuation and KES are not corrected for dead time: {PILED_UP}")
         guide = [kind.name for kind in self.kinds].index(ATTENUATION)
         sinograms = Sinograms(scratch, len(self.kinds), guide, grid.cone, rows, orbit)
         for projection in processor.stream(piece.turn.views, self._threads):
@@ -335,11 +343,11 @@ class Reconstruction:
             )
         )
         found = [*self._warnings, *warnings.of_drift(np.concatenate([done.drifts for done in self._done]))]
-        for element, sigma in sigmas.items():
+        for element in self._elements:
             found += [filled_warning(f"the amount of {element}", filled[element], rays)] * bool(
                 filled[element]
             )
-            found += warnings.of_excess(element, self._overview.maps[element], sigma)
+            found += warnings.of_excess(element, self._excess[element])
         found += warnings.of_regions(regions, self._elements)
         return {
             "source": str(run.file),

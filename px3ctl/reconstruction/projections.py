@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -47,7 +47,7 @@ class Projection:
     filled: NDArray[np.uint16]
     """Shape (element, column): how many rows could not be decomposed."""
     drift: float
-    """Of the open beam from the flats; 0 where none is in view."""
+    """Of the open beam from the flats; NaN where none is in view."""
 
 
 def map_kinds(index: ScanIndex, elements: Sequence[str], wanted: Sequence[str] | None) -> list[MapKind]:
@@ -55,9 +55,8 @@ def map_kinds(index: ScanIndex, elements: Sequence[str], wanted: Sequence[str] |
     kinds = [MapKind(element, "mg/mL", f"concentration of {element}") for element in elements]
     kinds.append(MapKind(ATTENUATION, "1/cm", "attenuation in all bins together"))
     for number, each in enumerate(index.settings, 1):
-        name = "KES" if len(index.settings) == 1 else f"KES_{number}"
         bins = f"{each.low_kev:.4g} to {each.high_kev:.4g} keV - attenuation above {each.high_kev:.4g} keV"
-        kinds.append(MapKind(name, "1/cm", f"attenuation from {bins}"))
+        kinds.append(MapKind(_kes_name(number, index.settings), "1/cm", f"attenuation from {bins}"))
     if wanted is None:
         return kinds
     names = [kind.name for kind in kinds]
@@ -188,7 +187,8 @@ class ScanProcessor:
                 * (_MG_PER_G / self._later_binning) ** 2
             )
             is_filled = amounts.is_filled.astype(np.float32)
-        drift = float(np.mean([pair.open_beam.drift or 0 for pair in pairs]))
+        drifts = [pair.open_beam.drift for pair in pairs if pair.open_beam.drift is not None]
+        drift = float(np.mean(drifts)) if drifts else math.nan
         filled = np.count_nonzero(binned(is_filled, self._later_binning), axis=1).astype(np.uint16)
         maps = binned(np.array([images[name] for name in self._names]), self._later_binning)
         return Projection(maps, variances, filled, drift)
@@ -197,7 +197,7 @@ class ScanProcessor:
         """With dead time and pile-up corrected. The decomposition has them in its model instead."""
         images = {}
         for number, pair in enumerate(pairs, 1):
-            name = "KES" if len(pairs) == 1 else f"KES_{number}"
+            name = _kes_name(number, pairs)
             if name in self._names:
                 low, high = pair.logs(pair.corrected)
                 images[name] = high - low
@@ -206,6 +206,10 @@ class ScanProcessor:
         flat_counts = float(sum(pair.flat_counts.sum() for pair in pairs))
         images[ATTENUATION] = -unbiased_log(np.asarray(total), sum(counts), flat_counts)
         return images
+
+
+def _kes_name(number: int, pairs: Sized) -> str:
+    return "KES" if len(pairs) == 1 else f"KES_{number}"
 
 
 def _detector_rows(size: int, binning: int, rows: slice | None) -> slice:
@@ -236,9 +240,9 @@ def times_s(index: ScanIndex) -> list[float]:
     return [middle_s - middles_s[0] for middle_s in middles_s]
 
 
-def series_images(index: ScanIndex) -> Iterator[dict[str, Image]]:
-    """ABS and KES at each time, with the flats interpolated to it and defects filled in."""
+def series_images(index: ScanIndex) -> Iterator[tuple[dict[str, Image], float]]:
+    """ABS and KES at each time, with defects filled in, and the drift that they were normalised for."""
     processor = ScanProcessor(index, index.config, map_kinds(index, (), None), None)
     for projection in processor.stream([turn.views[0] for turn in index.turns], threads=1):
         attenuation, kes = projection.images
-        yield {"ABS": np.exp(-attenuation), "KES": kes}
+        yield {"ABS": np.exp(-attenuation), "KES": kes}, projection.drift

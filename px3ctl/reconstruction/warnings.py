@@ -62,10 +62,14 @@ def of_turn(sinograms: Sinograms, cone: Cone, orbit: Orbit) -> Iterator[str]:
         yield f"the axis is tilted by {cone.axis_tilt_deg:.1f}°, which blurs level edges; align the stage"
 
 
-def of_drift(drifts: Floats) -> list[str]:
+def of_drift(drifts: Floats) -> Iterator[str]:
     """From that of each view. A running mean keeps the noise of single views out of it."""
-    smooth = uniform_filter1d(drifts, _DRIFT_VIEWS, mode="nearest")
-    return drift_warnings(float(smooth[np.abs(smooth).argmax()]))
+    if not (seen := drifts[np.isfinite(drifts)]).size:
+        return
+    smooth = uniform_filter1d(seen, _DRIFT_VIEWS, mode="nearest")
+    for warning in drift_warnings(float(smooth[np.abs(smooth).argmax()])):
+        unseen = drifts.size - seen.size
+        yield warning + f", except {unseen} views that showed none" * bool(unseen)
 
 
 def of_axis(found: Axis | None) -> Iterator[str]:
@@ -75,17 +79,26 @@ def of_axis(found: Axis | None) -> Iterator[str]:
         yield f"the rotation axis is uncertain by {found.offset_error:.1f} voxels; see --axis-offset"
 
 
-def of_excess(element: str, concentration: Pixels, sigma_mg_ml: float) -> Iterator[str]:
-    """A map can hold more than the pure element only as a denser compound, or by an artefact."""
-    pure_mg_ml = 1000 * xraylib.ElementDensity(xraylib.SymbolToAtomicNumber(element))
-    most_mg_ml = (1 + _OVERSHOOT) * pure_mg_ml + 5 * sigma_mg_ml
-    if max(concentration.max(), -concentration.min()) <= most_mg_ml:
-        return
-    smooth = uniform_filter(concentration, 3, mode="nearest")
-    if abs(extreme := float(smooth.flat[np.abs(smooth).argmax()])) > most_mg_ml:
+def pure_mg_ml(element: str) -> float:
+    return 1000 * float(xraylib.ElementDensity(xraylib.SymbolToAtomicNumber(element)))
+
+
+def excess_in(element: str, image: Pixels) -> float:
+    """A slice's most extreme mean of 3 × 3 voxels, if that is beyond the pure element; else 0."""
+    most_mg_ml = (1 + _OVERSHOOT) * pure_mg_ml(element)
+    if max(image.max(), -image.min()) <= most_mg_ml:
+        return 0.0
+    smooth = uniform_filter(image, 3, mode="nearest")
+    extreme = float(smooth.flat[np.abs(smooth).argmax()])
+    return extreme if abs(extreme) > most_mg_ml else 0.0
+
+
+def of_excess(element: str, extreme_mg_ml: float) -> Iterator[str]:
+    if extreme_mg_ml:
         yield (
-            f"the map of {element} reaches {extreme:.0f} mg/mL, but pure {element} has {pure_mg_ml:.0f}; "
-            "unless a compound of it is that dense, matter that is not described reads as it"
+            f"the map of {element} reaches {extreme_mg_ml:.0f} mg/mL, but pure {element} has "
+            f"{pure_mg_ml(element):.0f}; unless a compound of it is that dense, this is noise, or matter "
+            "that is not described"
         )
 
 
