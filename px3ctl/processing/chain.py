@@ -21,7 +21,7 @@ from px3ctl.processing.local_means import local_level, unbiased_log
 from px3ctl.processing.open_beam import ColumnProfile, Columns, DriftCues, OpenBeam
 from px3ctl.processing.outliers import Counts, Image
 
-_STEADY_COUNTS = 1000  # with so many, noise no longer biases what depends on the spectrum
+_STEADY_COUNTS = 4000  # with so many, noise no longer biases what depends on the spectrum
 _FEWEST_COUNTS = 1e-6
 _BANDS = 11
 _ODD_BAND = 8  # times the median departure, or about five sigma

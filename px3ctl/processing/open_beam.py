@@ -65,22 +65,17 @@ class ColumnProfile:
         return np.asarray(uniform_filter1d(self.total, self.window, mode="reflect"))
 
     @cached_property
-    def _ranked(self) -> Floats:
-        return np.sort(self._smooth)
-
-    @cached_property
     def noise(self) -> float:
         """Of `height` in the brightest columns: steps within dark objects are far larger."""
-        bright = (self._smooth <= self._ranked[self._ranked.size // 4])[1:]
+        bright = (self._smooth <= np.percentile(self._smooth, 25))[1:]
         steps = np.abs(np.diff(self.total))[bright]
         return float(MAD_TO_SIGMA * np.median(steps) / np.sqrt(2 * self.window)) + 1e-5
 
     @cached_property
     def floor(self) -> float:
         """The absorbance of the brightest columns."""
-        ranked = self._ranked
-        brightest = ranked[ranked < ranked[int(0.03 * ranked.size)] + 4 * self.noise]
-        return float(brightest[brightest.size // 2])
+        smooth = self._smooth
+        return float(np.median(smooth[smooth < np.percentile(smooth, 3) + 4 * self.noise]))
 
     @cached_property
     def height(self) -> Floats:
