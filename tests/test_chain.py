@@ -192,6 +192,35 @@ def test_covered_columns_and_dead_detectors_show_no_open_beam():
     assert (dark.open_beam.drift, dark.counted.max()) == (None, 0)
 
 
+def test_light_matter_that_dead_time_hides_is_no_open_beam():
+    coefficients = np.zeros((2, 9))
+    coefficients[:, 1] = -1  # of the high bin's transmission less the low one's
+    true = np.ones(SHAPE)
+    true[..., 50:150] = np.array([0.99, 1.02])[:, None, None]
+    view = Chain(DeadTimeCorrection(2 / 3, coefficients, np.ones(2), 0.0)).from_mean(
+        counts(true), 1, flat_field()
+    )
+    assert not view.open_beam.columns[50:150].any()
+
+
+@pytest.mark.parametrize("covered", [None, np.abs(np.arange(200) - 99.5) < 70])
+def test_slight_drift_is_taken_out_where_the_samples_place_is_known(covered):
+    levels = LEVELS / 10
+    cues = DriftCues(sample_columns=120 if covered is None else None)
+    view = Chain(cues=cues).from_mean(
+        counts(1.0065 * cylinder(), levels), 1, flat_field(levels), covered=covered
+    )
+    assert view.open_beam.change == pytest.approx([1.0065] * 2, abs=2.5e-3)
+
+
+@pytest.mark.parametrize(("absorbance", "is_drift"), [([0.0046, 0.0034], True), ([0.024, 0.016], False)])
+def test_a_slight_loss_is_drift_unless_that_is_ruled_out(absorbance, is_drift):
+    levels = LEVELS / (1 if is_drift else 10)
+    film = np.exp(-np.array(absorbance))[:, None, None]
+    view = Chain(cues=CUES).from_mean(counts(film * cylinder(radius=85), levels), 1, flat_field(levels))
+    assert (view.open_beam.drift is not None) is is_drift
+
+
 def test_dead_time_is_corrected_from_the_local_level():
     coefficients = np.zeros((2, 9))
     coefficients[:, 0] = 0.1, 0.2  # of the total transmission less 1

@@ -1,9 +1,9 @@
-"""Outliers in two frames, against the same rules applied to every pixel."""
+"""Outliers in one, two and many frames."""
 
 import numpy as np
 import pytest
 
-from px3ctl.processing.averaging import average
+from px3ctl.processing.averaging import average, changed_share
 from px3ctl.processing.outliers import SIGMAS, outliers_in_frame, outliers_in_pair, stabilised
 
 
@@ -56,3 +56,77 @@ def test_two_frames_average_to_their_accepted_counts():
     assert np.array_equal(result.raw_mean, frames.mean(axis=0))
     assert np.array_equal(result.accepted, kept.count(axis=0))
     assert np.array_equal(result.variance, kept.var(axis=0, ddof=1).filled(np.nan), equal_nan=True)
+
+
+def noisy(frames, level=10_000, spread=1, shape=(2, 40, 60)):
+    noise = np.random.default_rng(0).normal(size=(frames, *shape))
+    return (level + spread * np.sqrt(level) * noise).round().astype(np.uint16)
+
+
+@pytest.mark.parametrize("spread", [1, 2])
+@pytest.mark.parametrize("has_gains", [False, True])
+def test_one_frame_loses_only_counts_far_beyond_its_own_noise(spread, has_gains):
+    level = 10_000 * (
+        np.random.default_rng(1).uniform(0.5, 2, (2, 40, 60)) if has_gains else np.ones((2, 40, 60))
+    )
+    level[0] /= 10
+    (frame,) = noisy(1, level, np.array([1, spread])[:, None, None])
+    far = [(1, 0, 0), (1, 10, 10), (1, 20, 59), (1, 39, 30)]
+    for sigmas, places in ((7.5, far[:2]), (-7.5, far[2:]), (4.2, [(1, 30, 20)]), (-4.2, [(1, 5, 40)])):
+        for place in places:
+            frame[place] = level[place] + sigmas * spread * np.sqrt(level[place])
+    found = outliers_in_frame(frame, level.astype(np.float32) if has_gains else None)
+    assert list(zip(*np.unravel_index(found, frame.shape), strict=True)) == far
+
+
+def test_a_frame_of_two_rows_has_too_few_neighbours_to_judge():
+    for rows, count in ((2, 0), (3, 1)):
+        (frame,) = noisy(1, shape=(2, rows, 60))
+        frame[0, 1, 9] = 30_000
+        assert outliers_in_frame(frame, None).size == count
+
+
+@pytest.mark.parametrize("spread", [1, 2])
+def test_many_frames_are_held_against_the_median_of_the_first_five(spread):
+    frames = noisy(7, spread=spread)
+    frames[:, 0, 5, 5:8] = 10_000
+    frames[:2, 0, 5, 5] = 30_000
+    frames[6, 0, 5, 6:8] = 10_000 + 100 * spread * np.array([-7, 5])
+    result = average(frames)
+    assert result.accepted[0, 5, 5:8].tolist() == [5, 6, 7]
+    assert result.mean[0, 5, 5:7].tolist() == [10_000, 10_000]
+
+
+def test_a_source_that_dims_between_frames_is_followed():
+    frames = np.concatenate([noisy(5), noisy(1, 8000), noisy(1, 12_000)])
+    frames[5, :, ::4, ::9] = 32_000
+    assert np.array_equal(average(frames).accepted == 6, frames[5] == 32_000)
+
+
+@pytest.mark.parametrize("frames", [2, 6])
+def test_what_changes_with_three_neighbours_is_the_sample(frames):
+    stack = noisy(frames)
+    stack[-1, :, 10:12, 10:12] //= 2
+    stack[-1, 1, 20, 20:23] //= 2
+    stack[-1, 0, 30:33, 30:33] -= 600
+    stack[-1, 0, 31, 31] = 100
+    flat = np.full(stack.shape[1:], 10_000, np.float32)
+    rejected = np.argwhere(average(stack, flat=flat).accepted < frames).tolist()
+    assert rejected == [[0, 31, 31], [1, 20, 20], [1, 20, 21], [1, 20, 22]]
+    assert (average(stack).accepted[:, 10:12, 10:12] < frames).all()
+
+
+def test_counts_that_were_averaged_or_are_far_from_poisson_are_kept():
+    frames = noisy(3)
+    frames[0, 0, 5, 5] = 30_000
+    assert average(frames.astype(np.float32)).rejected_share == 0
+    assert average(frames, reject=False).rejected_share == 0
+    assert [average(noisy(3, spread=spread)).screened for spread in (2.5, 3.5)] == [True, False]
+
+
+def test_the_share_of_the_image_that_changed():
+    flats = average(noisy(5, shape=(2, 64, 64)))
+    frames = noisy(4, 5000, shape=(2, 64, 64))
+    assert changed_share(flats, average(frames, flat=flats.mean)) == 0
+    frames[2:, :, :16, :16] += 400
+    assert changed_share(flats, average(frames, flat=flats.mean)) == 1 / 16

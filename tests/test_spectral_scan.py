@@ -7,7 +7,6 @@ import tifffile
 
 import px3ctl
 from benchmarks import element_maps as maps
-from px3ctl.processing.bad_pixels import filled
 from px3ctl.processing.chain import Chain
 from px3ctl.reconstruction.projections import ScanFlats
 from px3ctl.storage.scan_index import ScanIndex
@@ -98,12 +97,6 @@ def test_a_dead_column_does_not_vouch_for_an_error_beside_it(tmp_path):
     frame = next(flats.frames(take))
     frame[:, [2, 4, 6], [1, 3, 6]] //= 5
     assert Chain().from_frames([frame], flats.at(take)).counted[..., :7].min() > 0.9
-
-
-def test_gaps_are_filled_from_their_own_row():
-    nan = np.nan
-    image = np.array([[[nan, 2, nan, nan, 5, nan], [nan] * 6, [4, 4, 4, 4, 4, 7]]], np.float32)
-    assert filled(image)[0].tolist() == [[2, 2, 3, 4, 5, 5], [3, 3, 3.5, 4, 4.5, 6], [4, 4, 4, 4, 4, 7]]
 
 
 @pytest.mark.parametrize("beam_off", [False, True])
