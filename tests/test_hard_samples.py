@@ -85,6 +85,18 @@ def test_binning_does_not_turn_the_rim_of_pyrite_into_an_element(tmp_path):
     assert erbium["pyrite"] == pytest.approx(0, abs=2)
 
 
+def test_a_plan_does_not_tell_an_element_by_dead_time():
+    materials = {
+        "wire": maps.solid(0.3, "W"),
+        "stain": maps.solution(0.8, Ag=54),
+        "chalk": maps.solid(0.6, "calcite"),
+    }
+    experiment = maps.experiment_of(["Ag", "W"], maps.solid(3.6, "PEEK"), **materials)
+    experiment = experiment.replace(search={"voltage_kv": 100}, scan={"time_budget_s": 900, "binning": 2})
+    sigma = px3ctl.optimize(experiment, instrument=instrument(100, 32, 256)).spectral.sigma_mg_ml
+    assert sigma["Ag"] < 15 < sigma["W"]
+
+
 def test_a_basis_that_adds_nothing_is_not_added():
     def bases(matrix, size_mm, budget_s):
         experiment = maps.experiment_of(["Ba"], maps.solid(3.5, matrix), rod=maps.solution(size_mm, Ba=30))

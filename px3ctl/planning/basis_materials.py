@@ -68,6 +68,8 @@ class Criterion:
     ray: int
     element: int
     share: float
+    is_optional: bool = False
+    """Whether those rays may be given up and filled in."""
 
 
 class Composition:
@@ -158,7 +160,9 @@ class Composition:
             further += [(self.ray(name), self._odds(name), name) for name in self.dense_features]
         for ray, share, name in further:
             criteria += [
-                Criterion(len(rays), each, share) for each in elements if self.features[each] != name
+                Criterion(len(rays), each, share, name != MATRIX)
+                for each in elements
+                if self.features[each] != name
             ]
             rays.append(ray)
         return np.array(rays), criteria

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from px3ctl.config.instrument import InstrumentConfig
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError, not_one_of
 from px3ctl.planning.model import map_model
 from px3ctl.processing.averaging import Average, average
 from px3ctl.processing.bad_pixels import Mask, known_defects
@@ -66,7 +66,7 @@ def map_kinds(index: ScanIndex, elements: Sequence[str], wanted: Sequence[str] |
             name for name in names if word.casefold() in (name.casefold(), name.split("_")[0].casefold())
         ]
         if not matches:
-            raise InputError(f"maps: {word!r} is not one of {', '.join(names)}{suggest(word, names)}")
+            raise InputError(f"maps: {not_one_of(word, names)}")
         chosen.update(matches)
     return [kind for kind in kinds if kind.name in chosen]
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from px3ctl.config.experiment import MAX_BINNING
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError, not_one_of
 from px3ctl.physics.grid import Floats
 from px3ctl.processing.geometry import Cone
 from px3ctl.processing.ramp_filter import DEFAULT_FILTER, WINDOWS
@@ -39,9 +39,7 @@ class Request:
     def __post_init__(self) -> None:
         for name, value, known in (("filter", self.filter, WINDOWS), ("rings", self.rings, RING_METHODS)):
             if value not in known:
-                raise InputError(
-                    f"{name}: {value!r} is not one of {', '.join(known)}{suggest(str(value), known)}"
-                )
+                raise InputError(f"{name}: {not_one_of(str(value), known)}")
         if self.rings == "stripes":
             require_algotom()
         if self.binning is not None and self.binning not in range(1, MAX_BINNING + 1):

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from px3ctl.errors import InputError, suggest
+from px3ctl.errors import InputError, not_one_of
 from px3ctl.storage.hdf5 import open_unshared
 from px3ctl.storage.layout import now, nx_group
 from px3ctl.storage.output import to_json
@@ -101,9 +101,7 @@ class VolumeFile:
             InputError: The file has no such map.
         """
         if name not in self.units:
-            raise InputError(
-                f"{self.file}: {name!r} is not one of {', '.join(self.units)}{suggest(name, self.units)}"
-            )
+            raise InputError(f"{self.file}: {not_one_of(name, self.units)}")
         with open_unshared(self.file) as file:
             return np.asarray(file["entry"][name]["data"][index])
 

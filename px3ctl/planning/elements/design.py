@@ -51,12 +51,12 @@ class Designer:
         targets = whitening[rays, judged] * weights[:, None]
         # Where no thresholds can tell an element behind a grain, those rays will be filled in.
         variances = (targets**2).sum(axis=1)
-        is_whole = np.array([each.share == 1 for each in criteria])
-        kept = is_whole | (variances < _OUT_OF_REACH * variances[is_whole].max())
+        is_needed = np.array([not each.is_optional for each in criteria])
+        kept = is_needed | (variances < _OUT_OF_REACH * variances[is_needed].max())
         self._scores = (scaled @ whitening[:, None])[kept]
         self._targets = targets[kept]
         self._ridge = _RIDGE * np.eye(scores.shape[-1])
-        self._is_possible = bool(values[is_whole].min() > 1e-12)
+        self._is_possible = bool(values[is_needed].min() > 1e-12)
         self._point_at = np.full((len(pairs.threshold_kev) + 4,) * 2, -1)
         self._point_at[pairs.low, pairs.high] = np.arange(pairs.low.size)
 

@@ -35,8 +35,9 @@ class Information:
         paths = (rays[:, None] + steps).reshape(-1, ENERGY_KEV.size)
         self.rates = model.rates(voltage_kv, pairs, np.exp(-np.vstack([np.zeros_like(ENERGY_KEV), paths])))
 
-    def at_current(self, current_ua: int) -> Signals:
-        per_s = self.rates.counts(current_ua, 1.0).transpose(0, 2, 1)
+    def at_current(self, current_ua: int, *, pile_up: bool = True) -> Signals:
+        counts = self.rates.counts(current_ua, 1.0) if pile_up else current_ua * self.rates.bins
+        per_s = counts.transpose(0, 2, 1)
         behind = per_s[1:].reshape(-1, 1 + self._nudges.size, *per_s.shape[1:])
         slopes = (behind[:, 1:] - behind[:, :1]).transpose(0, 2, 3, 1) / self._nudges
         return Signals(self, per_s[0], behind[:, 0], slopes)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,7 @@ _CONTENDERS = 1.15  # voltages whose quick variance is within this of the best a
 _MAX_CONTENDERS = 3
 _RANDOM_STARTS = 4
 _LOWER_CURRENTS = 0.7, 0.45
+_FAINT_SHARE = 0.5  # without dead time, the variance may be twice the worst element's
 _USUAL_FRAME_S = 0.5
 _EXACT_UP_TO = 16  # voltages; a finer search interpolates spectra
 
@@ -56,11 +57,18 @@ class _Voltage:
         self.information = information
         self.current_ua = current_ua
         self.signals = information.at_current(current_ua)
+        self._faint = information.at_current(current_ua, pile_up=False)
 
     def designer(self, bases: tuple[str, ...]) -> Designer:
-        _, criteria = self.signals.composition.criteria
-        scores = self.signals.scores(bases, _USUAL_FRAME_S)[[each.ray for each in criteria]]
-        return Designer(scores, self.signals.pairs, criteria)
+        """Dead time tells of the soft photons, but too unreliably to plan on: a faint beam must serve too."""
+        composition = self.signals.composition
+        _, criteria = composition.criteria
+        own = [replace(each, share=_FAINT_SHARE) for each in criteria[: len(composition.elements)]]
+        scores = [
+            signals.scores(bases, _USUAL_FRAME_S)[[each.ray for each in judged]]
+            for signals, judged in ((self.signals, criteria), (self._faint, own))
+        ]
+        return Designer(np.concatenate(scores), self.signals.pairs, [*criteria, *own])
 
     def choice(self, design: Design, bases: tuple[str, ...]) -> Choice:
         pairs = [self.signals.pairs.kev(point) for point in design.points]
