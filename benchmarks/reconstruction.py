@@ -108,14 +108,12 @@ def beside_rtk() -> Iterator[Row]:
 
 def whole() -> Iterator[Row]:
     """The command, from start to report, beside the last release's. Each is first run once to compile."""
-    experiment = px3ctl.load_experiment(EXAMPLES / "three_agents.toml")
-    experiment = experiment.replace(scan={"time_budget_s": 600, "binning": 4})
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         archive = subprocess.check_output(["git", "-C", EXAMPLES.parent, "archive", RELEASE])
         with tarfile.open(fileobj=io.BytesIO(archive)) as tar:
             tar.extractall(folder / "release", filter="data")
-        scan = px3ctl.scan(experiment, folder).file
+        scan = _scan_by(folder / "release", folder)
         trees = EXAMPLES.parent, folder / "release"
         runs = [
             [_reconstruction(tree, scan, *options) for tree in trees] for options in (["--quick"], [], [], [])
@@ -142,6 +140,17 @@ def whole() -> Iterator[Row]:
     yield Row(
         "Its time over reading the file", f"{ours_s:.1f} s", f"{read_s:.2f} s", ours_s / read_s, "none", True
     )
+
+
+def _scan_by(tree: Path, folder: Path) -> Path:
+    """The release takes the scan, since it cannot open the files of a later one."""
+    code = (
+        f"import sys; sys.path[:0] = {[str(tree), str(tree / 'simulators')]}; import px3ctl; "
+        f"experiment = px3ctl.load_experiment({str(EXAMPLES / 'three_agents.toml')!r}); "
+        f"px3ctl.scan(experiment.replace(scan={{'time_budget_s': 600, 'binning': 4}}), {str(folder)!r})"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+    return folder / "scan.h5"
 
 
 def _reconstruction(tree: Path, scan: Path, *options: str) -> tuple[float, float]:
