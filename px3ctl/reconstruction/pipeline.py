@@ -13,6 +13,7 @@ from typing import IO, Any
 import h5py
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import InputError
@@ -110,7 +111,11 @@ class Reconstruction:
         on_view = self._counter("views", sum(len(piece.turn.views) for piece in pieces))
         work = sum(piece.count * len(piece.turn.views) for piece in pieces) * len(self.kinds)
         on_work = self._counter("back-projection, %", work, as_percent=True)
-        with h5py.File(folder / VOLUME_FILE, "w") as file, tempfile.TemporaryFile(dir=folder) as scratch:
+        with (
+            threadpool_limits(1),  # BLAS's own threads would only spin on the cores that ours need
+            h5py.File(folder / VOLUME_FILE, "w") as file,
+            tempfile.TemporaryFile(dir=folder) as scratch,
+        ):
             voxel_um = 1000 * grid.cone.voxel_mm
             datasets = volume.lay_out(file, self._index.run.title, self.kinds, self._axes(), voxel_um)
             for time, own in enumerate(self._pieces):
