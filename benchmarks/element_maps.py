@@ -87,7 +87,7 @@ def coarse(rows: int, columns: int, **truth: Any) -> dict[str, Any]:
     }
 
 
-def unkind() -> dict[str, Any]:
+def faulty() -> dict[str, Any]:
     """Both examples' faults together, and an axis that is off and tilted."""
     files = (tomllib.loads((EXAMPLES / name).read_text("utf-8")) for name in ("misset.toml", "unkind.toml"))
     truth = {key: value for file in files for key, value in file["simulator"].items()}
@@ -144,11 +144,11 @@ def errors_mg_ml(experiment: px3ctl.Experiment, instrument: Any, volume: px3ctl.
 
 
 def accuracy() -> None:
-    instruments = {"perfect": {}, "mis-set and unkind, calibrated": unkind()}
+    instruments = {"perfect": {}, "faulty, calibrated": faulty()}
     table = Path(os.environ.get("PX3CTL_TEST_DATA", "")) / "response" / "cloud-11um.npz"
     if table.exists():
         outside = {"response": str(table.absolute()), "pile_up": "paralysable", "resolution_sigma_kev": None}
-        truth = {key: value for key, value in (unkind() | outside).items() if value is not None}
+        truth = {key: value for key, value in (faulty() | outside).items() if value is not None}
         instruments["the same with a Monte Carlo response"] = truth
     samples = {"agents": agents(20, 100, 50), "sandstone": sandstone()}
 

@@ -125,15 +125,15 @@ def draw(seed: int) -> Drawn:
 
 
 def instruments(rows: int, folder: Path) -> dict[str, InstrumentConfig]:
-    """The unkind one is calibrated once, on the reference phantom, as a laboratory would."""
+    """The faulty one is calibrated once, on the reference phantom, as a laboratory would."""
     detector = {"rows": rows}
-    unkind = tomllib.loads(PHANTOM.with_name("unkind.toml").read_text("utf-8")) | {"detector": detector}
+    faulty = tomllib.loads(PHANTOM.with_name("unkind.toml").read_text("utf-8")) | {"detector": detector}
     phantom = px3ctl.load_experiment(PHANTOM).replace(search={"voltage_kv": 100, "current_ua": None})
     if not (folder / "calibration.json").exists():
-        px3ctl.calibrate(phantom, folder, instrument=unkind)
+        px3ctl.calibrate(phantom, folder, instrument=faulty)
     return {
         "perfect": px3ctl.load_instrument({"detector": detector, "simulator": {}}),
-        "unkind": px3ctl.load_instrument(unkind, calibration=folder / "calibration.json"),
+        "faulty": px3ctl.load_instrument(faulty, calibration=folder / "calibration.json"),
     }
 
 
@@ -192,7 +192,7 @@ def print_summary(outcomes: list[Outcome]) -> None:
         "Of those, element and bone have opposite signs": lambda o: o.opposite_signs,
         "Of those, the amount is right": lambda o: o.amount_is_right,
     }
-    groups = {name: [o for o in outcomes if o.instrument == name] for name in ("perfect", "unkind")}
+    groups = {name: [o for o in outcomes if o.instrument == name] for name in ("perfect", "faulty")}
     groups["both"] = outcomes
     print_table(
         ["", *(name.capitalize() for name in groups)],
@@ -207,7 +207,7 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.samples", description=__doc__)
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument(
-        "--first", type=int, default=0, help="The first seed. Odd ones run on the unkind instrument."
+        "--first", type=int, default=0, help="The first seed. Odd ones run on the faulty instrument."
     )
     parser.add_argument(
         "--rows", type=int, default=100, help="Of the detector; all 402 take three times as long."
@@ -222,7 +222,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder, mock.patch("px3ctl.report.document.write_report"):
         configs = instruments(options.rows, options.calibration or Path(folder))
         for seed in range(options.first, options.first + options.count):
-            name = "unkind" if seed % 2 else "perfect"
+            name = "faulty" if seed % 2 else "perfect"
             outcome = carry_out(draw(seed), name, configs[name])
             outcomes.append(outcome)
             is_wrong = outcome.is_kes and not (outcome.opposite_signs and outcome.amount_is_right)

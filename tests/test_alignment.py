@@ -46,7 +46,7 @@ def test_the_axis_is_found_from_a_ball_that_shares_no_code_with_the_simulator():
 
 
 @pytest.mark.parametrize("experiment", [core(3), quick()], ids=["core", "capillaries"])
-def test_an_offset_sample_is_centred_on_an_unkind_detector(experiment):
+def test_an_offset_sample_is_centred_on_a_faulty_detector(experiment):
     truth = {"axis_offset_px": -7, "axis_tilt_deg": 0.5, "sample_offset_mm": [0.3, -0.2]}
     first, second = centring(
         experiment, rows=160, rounds=2, counter_error_share=0.004, hot_pixel_share=0.002, **truth

@@ -215,7 +215,7 @@ def test_predicted_cnr_is_measured_for_any_pair_and_modality(x, y, search):
     assert measured["WEIGHTED"].value >= 0.99 * max(measured["KES"].value, measured["ABS"].value)
 
 
-def test_decomposition_and_cnr_survive_the_unkind_instrument():
+def test_decomposition_and_cnr_survive_the_faulty_instrument():
     result = analyzed(phantom(acquisition={"flat_frames": 20}), EXAMPLES / "unkind.toml")
     for name, other, density in (("iodine", "barium", 0.122), ("barium", "iodine", 0.136)):
         assert result.density_g_cm2[name][name].value == pytest.approx(density, rel=0.05)

@@ -193,11 +193,11 @@ class TestOptions:
 
 @pytest.mark.usefixtures("no_pages")
 class TestScans:
-    def test_three_agents_beside_bone_on_an_unkind_instrument(self, tmp_path):
+    def test_three_agents_beside_bone_on_a_faulty_instrument(self, tmp_path):
         experiment = maps.agents(20, 100, 50).replace(
             search={"voltage_kv": 90}, scan={"time_budget_s": 500, "projections": 100}
         )
-        faults = {key: value for key, value in maps.unkind().items() if "share" in key or "axis" in key}
+        faults = {key: value for key, value in maps.faulty().items() if "share" in key or "axis" in key}
         instrument = maps.coarse(
             16, 128, **faults, dead_columns=[0, 40, 41], drift_per_hour=-0.3, beam_nonuniformity=0.1
         )
