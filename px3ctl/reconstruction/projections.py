@@ -13,6 +13,7 @@ from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from px3ctl.config.instrument import InstrumentConfig
 from px3ctl.errors import InputError, not_one_of
@@ -155,7 +156,8 @@ class ScanProcessor:
         """In order, with only a few views in memory."""
         threads = min(threads, _MAX_THREADS)
         frames = self.flats.frames(*(take for view in views for take in view.takes))
-        with ThreadPoolExecutor(threads) as pool, closing(frames):
+        # The matrices are small, and BLAS's own threads would only spin on the cores that these need.
+        with threadpool_limits(1), ThreadPoolExecutor(threads) as pool, closing(frames):
             waiting: deque[Future[Projection]] = deque()
             for view in views:
                 counts = [list(islice(frames, len(take.slots))) for take in view.takes]
