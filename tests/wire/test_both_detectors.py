@@ -92,7 +92,7 @@ def test_a_box_that_sends_no_status_while_it_acquires_is_given_a_pause(driver, m
 @pytest.mark.parametrize("fault", ["unanswered-autocal", "unanswered-loop"])
 def test_an_unanswered_command_is_blamed_on_the_box(driver, fault):
     with serving(driver, fault) as rig:
-        rig.options("detector", timeout_s=0.5)
+        rig.options("detector", timeout_s=2.0)  # it bounds the connecting too, which a busy machine slows
         with rig.device("detector") as detector:
             with pytest.raises(CommunicationError, match="does not answer") as raised:
                 detector.prepare("NPISUM")
