@@ -18,7 +18,7 @@ from px3ctl.hal import Clock
 from px3ctl_simulators.scene import quantise_kev
 from px3ctl_simulators.wire import box
 from px3ctl_simulators.wire.faults import Faults
-from px3ctl_simulators.wire.ioc import INVALID_ALARM, Choice, Records
+from px3ctl_simulators.wire.ioc import INVALID_ALARM, MenuRecord, Records
 from px3ctl_simulators.wire.packets import Gathered, Image, Listener
 from px3ctl_simulators.wire.sensor import SimulatedExposure, SimulatedSensor
 
@@ -34,8 +34,8 @@ _PLUGIN_READINGS = {
     "PluginType_RBV": "NDPluginStdArrays",
 }
 _PLUGIN_SETTINGS = {
-    "EnableCallbacks": Choice(("Disable", "Enable")),
-    "BlockingCallbacks": Choice(("No", "Yes")),
+    "EnableCallbacks": MenuRecord(("Disable", "Enable")),
+    "BlockingCallbacks": MenuRecord(("No", "Yes")),
     "MinCallbackTime": 0.0,
     "MaxByteRate": 0.0,
     "NDArrayPort": CAMERA_PORT,
@@ -59,23 +59,23 @@ _SETTINGS = {
     "Threshold2": 15.0,
     "Threshold3": 20.0,
     "Threshold4": 25.0,
-    "CountMode": Choice(_COUNT_MODES),
-    "FrameType": Choice(_FRAME_TYPES),
-    "TriggerMode": Choice(("Internal", "External", "Bulb")),
-    "ImageMode": Choice(("Single", "Multiple", "Continuous"), 2),
+    "CountMode": MenuRecord(_COUNT_MODES),
+    "FrameType": MenuRecord(_FRAME_TYPES),
+    "TriggerMode": MenuRecord(("Internal", "External", "Bulb")),
+    "ImageMode": MenuRecord(("Single", "Multiple", "Continuous"), 2),
     "AcquireTime": 1.0,
     "AcquirePeriod": 1.0,
     "NumImages": 1,
     "NumExposures": 1,
     "ArrayCounter": 0,
-    "ArrayCallbacks": Choice(("Disable", "Enable"), 1),
+    "ArrayCallbacks": MenuRecord(("Disable", "Enable"), 1),
     "HVValue": box.BIAS_V,
-    "HVState": Choice(_OFF_ON, 1),
-    "HVMode": Choice(("Manual", "Auto"), 1),
-    "CoolingState": Choice(_OFF_ON, 1),
-    "SyncInPolarity": Choice(_POLARITIES),
-    "SyncOutPolarity": Choice(_POLARITIES),
-    "SyncOutFunction": Choice(("Shutter", "Read done", "Read")),
+    "HVState": MenuRecord(_OFF_ON, 1),
+    "HVMode": MenuRecord(("Manual", "Auto"), 1),
+    "CoolingState": MenuRecord(_OFF_ON, 1),
+    "SyncInPolarity": MenuRecord(_POLARITIES),
+    "SyncOutPolarity": MenuRecord(_POLARITIES),
+    "SyncOutFunction": MenuRecord(("Shutter", "Read done", "Read")),
 }
 _STATUS = {
     "READ_TCOLD": "TemperatureActual",
@@ -181,16 +181,16 @@ class CameraRecords:
             camera.add(f"{name}_RBV", value)
         for name, actual in _ACTUAL.items():
             camera.add(actual, quantise_kev(camera[name]))
-        camera.add("Acquire", Choice(("Done", "Acquire")), self._on_acquire)
-        camera.add("Acquire_RBV", Choice(("Done", "Acquiring")))
+        camera.add("Acquire", MenuRecord(("Done", "Acquire")), self._on_acquire)
+        camera.add("Acquire_RBV", MenuRecord(("Done", "Acquiring")))
         # st.cmd leaves it calibrating.
-        camera.add("AutoCalibrate", Choice(("Done", "Calibrate"), 1), self._on_calibrate)
-        camera.add("SystemReset", Choice(("Done", "Reset")), self._on_reset)
+        camera.add("AutoCalibrate", MenuRecord(("Done", "Calibrate"), 1), self._on_calibrate)
+        camera.add("SystemReset", MenuRecord(("Done", "Reset")), self._on_reset)
 
     def _add_readings(self, rows: int, columns: int) -> None:
         camera = self.camera
-        camera.add("CoolingStatus_RBV", Choice(_COOLING))
-        camera.add("DetectorState_RBV", Choice(("Idle", "Acquire")))  # ADPixirad never changes it
+        camera.add("CoolingStatus_RBV", MenuRecord(_COOLING))
+        camera.add("DetectorState_RBV", MenuRecord(("Idle", "Acquire")))  # ADPixirad never changes it
         for name in (*_STATUS.values(), "DewPoint_RBV", "UDPSpeed_RBV"):
             camera.add(name, 0.0, severity=INVALID_ALARM)
         camera.add("UDPSpeed_RBV.DESC", "UDP speed", partial(camera.post, "UDPSpeed_RBV.DESC"))

@@ -22,7 +22,7 @@ _SILENT = logging.NullHandler()  # for caproto, which complains of every client 
 Handler = Callable[[Any], Awaitable[None]]
 
 
-class Choice(NamedTuple):
+class MenuRecord(NamedTuple):
     """The value that an enumeration starts with."""
 
     names: tuple[str, ...]
@@ -66,7 +66,7 @@ _KINDS = {
         (str, caproto.ChannelString),
         (bytes, caproto.ChannelChar),
         (np.ndarray, caproto.ChannelShort),
-        (Choice, caproto.ChannelEnum),
+        (MenuRecord, caproto.ChannelEnum),
     )
 }
 
@@ -81,7 +81,7 @@ class Records:
     def add(self, name: str, value: Any, handler: Handler | None = None, **keys: Any) -> _Record:
         keys["alarm"] = caproto.ChannelAlarm(severity=keys.pop("severity", 0))
         keys["value"] = value
-        if isinstance(value, Choice):
+        if isinstance(value, MenuRecord):
             keys |= {"value": value.names[value.chosen], "enum_strings": value.names}
         record: _Record = _KINDS[type(value)](**keys)
         record.handler = handler

@@ -11,7 +11,7 @@ from px3ctl.config.instrument import StageSpec
 from px3ctl.hal import Clock
 from px3ctl_simulators.scene import MOTOR_MM_S, TRAVEL_MM
 from px3ctl_simulators.wire.faults import Faults
-from px3ctl_simulators.wire.ioc import Choice, Records
+from px3ctl_simulators.wire.ioc import MenuRecord, Records
 
 _MOTORS = ("translation", "rotation", "vertical", "centring_x", "centring_y")
 RECORDS = {name: f"PX3SIM:m{number}" for number, name in enumerate(_MOTORS, 1)}
@@ -30,11 +30,11 @@ _UNITS = {"um": 1e-3, "cm": 10.0, "mrad": math.degrees(1e-3), "rad": math.degree
 _PLAIN_FIELDS = {".ACCL": 0.2, ".DLY": 0.0, ".SPDB": 0.0, ".RDBD": 1e-4, ".MRES": 1e-4, ".OFF": 0.0}
 _PLAIN_FLAGS = {".DISP": 0, ".DISA": 0, ".DISV": 1, ".HOMF": 0, ".HOMR": 0}
 _CHOICES = {
-    ".SET": Choice(("Use", "Set")),
-    ".DIR": Choice(("Pos", "Neg")),
-    ".FOFF": Choice(("Variable", "Frozen")),
-    ".CNEN": Choice(("Disable", "Enable")),
-    ".OMSL": Choice(("supervisory", "closed_loop")),
+    ".SET": MenuRecord(("Use", "Set")),
+    ".DIR": MenuRecord(("Pos", "Neg")),
+    ".FOFF": MenuRecord(("Variable", "Frozen")),
+    ".CNEN": MenuRecord(("Disable", "Enable")),
+    ".OMSL": MenuRecord(("supervisory", "closed_loop")),
 }
 
 
@@ -86,7 +86,7 @@ class Motor:
         target.refuses = lambda: bool(records[".DISP"])
         records.by_name[""] = target
         records.add(".STOP", 0, self._on_stop)
-        records.add(".SPMG", Choice(("Stop", "Pause", "Move", "Go"), _GO), self._on_mode)
+        records.add(".SPMG", MenuRecord(("Stop", "Pause", "Move", "Go"), _GO), self._on_mode)
         records.add(".EGU", axis.unit, self._on_unit)
         for field, limit in {"LLM": low, "HLM": high}.items():
             records.add(f".{field}", limit, partial(self._on_limit, f".D{field}", -1))
